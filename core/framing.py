@@ -1,0 +1,99 @@
+"""The layers of `wire`, compiled for the hot loop.
+
+scapy takes hundreds of microseconds over a frame. So it crafts each path's header once, and a
+`Template` stamps the counters behind it. Every size and offset here comes from the layers.
+"""
+
+from struct import Struct
+from typing import NamedTuple
+
+from scapy.layers.l2 import Ether
+from scapy.packet import Packet
+from zlib_ng.zlib_ng import crc32
+
+from nps2 import wire
+from nps2.settings import End, Group
+from nps2.status import Drop
+from nps2.wire import ETHER_SIZE, NPS2, Kind
+
+
+def _formats(layer: type[wire.Layer], first: str, last: str) -> str:
+    names = [field.name for field in layer.fields_desc]
+    fields = layer.fields_desc[names.index(first) : names.index(last) + 1]
+    return "".join(field.fmt.lstrip("!") for field in fields)
+
+
+PREFIX_SIZE = ETHER_SIZE + NPS2.offset("checksum")
+COUNTERS_AT = ETHER_SIZE + NPS2.offset("epoch")
+
+HEADER = Struct(f"!{PREFIX_SIZE}s" + _formats(NPS2, "checksum", "filled"))
+CHECKSUM = Struct("!" + _formats(NPS2, "checksum", "checksum"))
+COUNTERS = Struct("!" + _formats(NPS2, "epoch", "filled"))
+SYMBOL = Struct("!" + _formats(wire.Data, "connection", "carried"))
+RECORD = Struct("!" + _formats(wire.Record, "length", "number"))
+KEEPALIVE = Struct("!" + _formats(wire.KeepAlive, "stamp", "hearing"))
+
+MIN_SYMBOL = wire.MIN_FRAME - HEADER.size
+MAX_FRAME = 1 << 17  # a client frame, with room for 64 KB of offloaded TCP
+
+# Rounds, symbols and records are counted modulo 2^32 on the wire. They start just short of the
+# wrap, so that every run crosses it in its first seconds and no bug can hide there for days.
+WRAP = 0xFFFF_FFFF
+FIRST = WRAP + 1 - 1024
+
+
+def unwrap(counter: int, near: int) -> int:
+    """The number closest to `near` that reads as `counter` on the wire."""
+    return near + ((counter - near + 0x8000_0000) & WRAP) - 0x8000_0000
+
+
+def chunk_size(group: Group) -> int:
+    """How much of a stream fits in one symbol."""
+    return group.mtu + ETHER_SIZE - HEADER.size - SYMBOL.size
+
+
+class Template(NamedTuple):
+    """The constant start of all frames of one kind on one path."""
+
+    kind: Kind
+    path: int
+    prefix: bytes
+    seed: int  # the checksum so far
+
+    @classmethod
+    def craft(cls, kind: Kind, group: int, end: End, path: int = 0) -> "Template":
+        prefix = bytes(wire.header(kind, group, end, path))[:PREFIX_SIZE]
+        return cls(kind, path, prefix, crc32(prefix[ETHER_SIZE:]))
+
+    def stamp(self, epoch: int, round: int, slot: int, filled: int, body: bytes) -> bytes:
+        rest = COUNTERS.pack(epoch, round & WRAP, slot, filled) + body
+        return self.prefix + CHECKSUM.pack(crc32(rest, self.seed)) + rest
+
+
+def templates(kind: Kind, group: Group, end: End) -> dict[int, Template]:
+    paths = range(1, group.schedule().paths + 1)
+    return {path: Template.craft(kind, group.id, end, path) for path in paths}
+
+
+def fault(frame: bytes) -> Drop | None:
+    """What is wrong with a frame, whoever it is for."""
+    if len(frame) < wire.MIN_FRAME:
+        return Drop.TRUNCATED
+    if frame[ETHER_SIZE + NPS2.offset("version")] != wire.VERSION:
+        return Drop.VERSION
+    checksum = crc32(frame[ETHER_SIZE:PREFIX_SIZE] + frame[COUNTERS_AT:])
+    return None if checksum == HEADER.unpack_from(frame)[1] else Drop.DAMAGED
+
+
+def dissect(frame: bytes, kind: Kind) -> Packet | None:
+    """The NPS2 layer of a frame, if it is sound and of that kind. This is the slow way in."""
+    if fault(frame) or frame[ETHER_SIZE + NPS2.offset("kind")] != kind:
+        return None
+    header = Ether(frame).getlayer(NPS2)
+    if (
+        header is None
+        or header.end >= len(End)
+        or not isinstance(header.payload, wire.LAYERS[kind])
+    ):
+        return None
+    return header

@@ -1,0 +1,93 @@
+"""What one end knows about each path towards it: from frames, their absence, and notices."""
+
+from collections import deque
+from dataclasses import dataclass
+from math import inf
+
+from nps2.status import Event, PathState, PathStatus
+from nps2.wire import mask
+
+KEEPALIVE_EVERY = 0.1  # seconds
+SILENCE = 3.5 * KEEPALIVE_EVERY  # a path unheard for this long is dead
+MAX_LAG = 0.5  # a path further behind the fastest than this is as good as dead
+IN_FLIGHT = 0.15  # frames this soon after a link-down notice may have passed before the cut
+LOSSY_FOR = 1.0  # a path that lost a symbol stays suspect for this long
+
+
+@dataclass(slots=True)
+class Path:
+    number: int
+    heard_at: float = -inf
+    revived_at: float = -inf  # when it was first heard again after being dead
+    missed_at: float = -inf  # when it last lost a symbol
+    overdue_at: float = -inf  # when a symbol last missed its deadline
+    decoded_at: float = -inf
+    down_at: float = -inf  # by the controller's notices
+    up_at: float = -inf
+    reached: int = 0  # the latest round that it brought a symbol of
+    lag: float = 0.0  # seconds behind the fastest path
+    data: int = 0
+    parity: int = 0
+    recovered: int = 0
+
+    @property
+    def said_down(self) -> bool:
+        return self.down_at > self.up_at
+
+    def state(self, now: float) -> PathState:
+        silent = now - self.heard_at > SILENCE
+        if self.said_down and (silent or self.heard_at < self.down_at + IN_FLIGHT):
+            return PathState.DOWN
+        if silent:
+            return PathState.SILENT
+        if self.missed_at > self.revived_at and now - self.missed_at < LOSSY_FOR:
+            return PathState.LOSSY
+        return PathState.UP
+
+    def hear(self, now: float) -> None:
+        if now - self.heard_at > SILENCE or self.heard_at < self.down_at + IN_FLIGHT:
+            self.revived_at = now
+        self.heard_at = now
+
+
+class Health:
+    def __init__(self, paths: int) -> None:
+        self.paths = {number: Path(number) for number in range(1, paths + 1)}
+        self.events: deque[Event] = deque(maxlen=64)
+        self.heard_there = 0  # the paths that the far end says it hears, as a mask
+
+    def notice(self, down: int, now: float) -> None:
+        for number, path in self.paths.items():
+            is_down = bool(down >> number - 1 & 1)
+            if is_down == path.said_down:
+                continue
+            if is_down:
+                path.down_at, path.up_at = now, -inf
+            else:
+                path.up_at = now
+            self.events.append(Event(now, number, f"notice: link {'down' if is_down else 'up'}"))
+
+    def alive(self, now: float) -> list[Path]:
+        return [path for path in self.paths.values() if now - path.heard_at <= SILENCE]
+
+    def skew(self, now: float) -> float:
+        return max((path.lag for path in self.alive(now)), default=0.0)
+
+    def hearing(self, now: float) -> int:
+        return mask(n for n, path in self.paths.items() if path.state(now) is PathState.UP)
+
+    def failed(self, now: float) -> int:
+        """How many paths are bad, in the direction that has more."""
+        return len(self.paths) - min(self.hearing(now).bit_count(), self.heard_there.bit_count())
+
+    def status(self, now: float) -> tuple[PathStatus, ...]:
+        statuses = []
+        for number, path in self.paths.items():
+            state = path.state(now)
+            if state is PathState.UP and not self.heard_there >> number - 1 & 1:
+                state = PathState.ONE_WAY
+            lag_ms = round(path.lag * 1e3, 2)
+            statuses.append(
+                PathStatus(number, state, lag_ms, path.data, path.parity, path.recovered)
+            )
+        return tuple(statuses)

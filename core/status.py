@@ -1,0 +1,98 @@
+"""What an agent says about itself."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from nps2.settings import End
+
+
+class Trigger(StrEnum):
+    """What made the collector decode."""
+
+    NOTICE = "notice"  # the controller said that a link is down
+    LATER_FRAME = "later_frame"  # the path has moved on without the symbol
+    DEADLINE = "deadline"  # the symbol is overdue
+    EAGER = "eager"  # enough symbols were in
+
+
+class Drop(StrEnum):
+    """Why a frame from the network was not used."""
+
+    TRUNCATED = "truncated"
+    DAMAGED = "damaged"
+    VERSION = "version"  # another wire version
+    FOREIGN = "foreign"  # not for this end of this group
+    STALE = "stale"  # from a peer's earlier life, or a round long past
+    DUPLICATE = "duplicate"
+
+
+class PathState(StrEnum):
+    UP = "up"
+    LOSSY = "lossy"  # heard, but it has lost symbols in the last second
+    ONE_WAY = "one-way"  # heard here, but not at the far end
+    SILENT = "silent"  # not heard, and no notice says why
+    DOWN = "down"  # the controller says so, and nothing heard says otherwise
+
+
+class Cell(StrEnum):
+    """What one path brought in one round."""
+
+    EMPTY = "."
+    DATA = "D"
+    PARITY = "P"
+    RECOVERED = "R"
+    LOST = "L"
+    LOST_PARITY = "p"
+
+
+@dataclass(slots=True)
+class Counters:
+    """Totals since the agent started. Frames are the clients'; symbols are the paths'."""
+
+    frames_offered: int = 0
+    frames_shed: int = 0  # refused at the source, because the paths were full or the peer away
+    frames_delivered: int = 0
+    frames_lost: int = 0
+    bytes_delivered: int = 0
+    data_sent: int = 0
+    parity_sent: int = 0
+    symbols_lost: int = 0
+    recovered: dict[Trigger, int] = field(default_factory=lambda: dict.fromkeys(Trigger, 0))
+    dropped: dict[Drop, int] = field(default_factory=lambda: dict.fromkeys(Drop, 0))
+
+    @property
+    def symbols_recovered(self) -> int:
+        return sum(self.recovered.values())
+
+
+@dataclass(frozen=True)
+class PathStatus:
+    """One path, as seen by the collector at this end."""
+
+    path: int
+    state: PathState
+    lag_ms: float  # behind the fastest path
+    data: int  # symbols received
+    parity: int
+    recovered: int  # its data symbols that were decoded instead
+
+
+@dataclass(frozen=True)
+class Event:
+    time: float  # seconds on the agent's clock
+    path: int
+    what: str
+
+
+@dataclass(frozen=True)
+class AgentStatus:
+    group: int
+    end: End
+    problem: str  # why traffic can't flow; empty when it can
+    margin: int  # further path failures that can be survived; negative once exceeded
+    counters: Counters
+    paths: tuple[PathStatus, ...] = ()
+    skew_ms: float = 0.0
+    give_up_ms: float = 0.0  # how long the collector waits for a symbol that it can't decode
+    rounds: tuple[str, ...] = ()  # recent rounds, oldest first, as a `Cell` for each path
+    events: tuple[Event, ...] = ()

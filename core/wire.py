@@ -1,0 +1,238 @@
+"""The wire format, as scapy layers. Importing this teaches scapy to dissect nps2 frames.
+
+Ether / NPS2 / Data | Parity | KeepAlive     between agents, along a path
+Ether / NPS2 / Hello | Notice                between an agent and the controller
+"""
+
+from collections.abc import Iterable
+from enum import IntEnum, StrEnum
+from typing import Any, ClassVar
+
+from scapy import fields as f
+from scapy.layers.l2 import Ether
+from scapy.packet import Packet, bind_layers
+from zlib_ng.zlib_ng import crc32
+
+from nps2.schedule import Scheme
+from nps2.settings import MAX_PATHS, Disjoint, End, Group, Weight
+
+VERSION = 1
+ETHER_TYPE = 0x88B5  # set aside by the IEEE for local experiments
+CONTROLLER_MAC = "02:4e:00:00:ff:00"
+MIN_FRAME = 60  # Ethernet pads shorter frames, which would spoil the checksum
+NO_INTERFACE = 0xFF
+
+
+class Kind(IntEnum):
+    DATA = 0
+    PARITY = 1
+    KEEPALIVE = 2
+    HELLO = 3
+    NOTICE = 4
+
+
+def number(member: StrEnum) -> int:
+    """An enum member's number on the wire."""
+    return list(type(member)).index(member)
+
+
+def _enum_field(name: str, enum: type[StrEnum]) -> f.ByteEnumField:
+    return f.ByteEnumField(name, 0, {number(member): member.value for member in enum})
+
+
+def label(group: int, towards: End, path: int) -> str:
+    """The locally administered MAC address that steers a frame along a path."""
+    return bytes([0x02, 0x4E, *group.to_bytes(2), number(towards), path]).hex(":")
+
+
+def mask(paths: Iterable[int]) -> int:
+    return sum(1 << path - 1 for path in paths)
+
+
+def unmask(bits: int) -> list[int]:
+    return [path for path in range(1, MAX_PATHS + 1) if bits >> path - 1 & 1]
+
+
+class Layer(Packet):
+    fields_desc: ClassVar[list[Any]]
+
+    @classmethod
+    def offset(cls, name: str) -> int:
+        names = [field.name for field in cls.fields_desc]
+        return sum(field.sz for field in cls.fields_desc[: names.index(name)])
+
+
+class NPS2(Layer):
+    """Opens every frame. Fields before the checksum are constant for a path and a kind."""
+
+    name = "NPS2"
+    fields_desc: ClassVar = [
+        f.ByteField("version", VERSION),
+        f.ByteEnumField("kind", Kind.DATA, {kind.value: kind.name.lower() for kind in Kind}),
+        f.ShortField("group", 1),
+        _enum_field("end", End),  # the sender; in a notice, the receiver
+        f.ByteField("path", 0),  # in a hello, the number of the agent's interface
+        f.XIntField("checksum", None),  # CRC-32 of all else from `version` on
+        f.XIntField("epoch", 0),  # the sender's start time, in milliseconds
+        f.IntField("round", 0),
+        f.ByteField("slot", 0),  # the working paths by rank, then the parities
+        f.XLongField("filled", 0),  # in parity: bit i is set if slot i carried data
+    ]
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        frame = (pkt + pay).ljust(MIN_FRAME - ETHER_SIZE, b"\0")
+        if self.checksum is not None:
+            return frame
+        before, after = frame[: self.offset("checksum")], frame[self.offset("epoch") :]
+        return before + crc32(before + after).to_bytes(4) + after
+
+
+class Data(Layer):
+    """A symbol: a piece of one connection's stream of records. Parity covers all of it."""
+
+    name = "NPS2 data"
+    fields_desc: ClassVar = [
+        f.ByteField("connection", 0),
+        f.IntField("sequence", 0),
+        f.FieldLenField("length", None, length_of="chunk"),
+        f.ShortField("carried", 0),  # bytes at the start that continue an earlier record
+        f.XStrLenField("chunk", b"", length_from=lambda symbol: symbol.length),
+    ]
+
+
+class Record(Layer):
+    """One client frame in a connection's stream."""
+
+    name = "NPS2 record"
+    fields_desc: ClassVar = [
+        f.FieldLenField("length", None, length_of="frame", fmt="I"),
+        f.IntField("number", 0),
+        f.XStrLenField("frame", b"", length_from=lambda record: record.length),
+    ]
+
+
+class Parity(Layer):
+    name = "NPS2 parity"
+    fields_desc: ClassVar = [f.XStrField("symbol", b"")]
+
+
+class Terms(Layer):
+    """The settings that both ends of a group must share."""
+
+    name = "NPS2 terms"
+    fields_desc: ClassVar = [
+        _enum_field("scheme", Scheme),
+        f.ByteField("paths", 0),  # 0: as many as there are
+        f.ByteField("failures", 0),
+        f.ByteField("connections", 1),
+        f.ByteEnumField("moving", 0, {0: "off", 1: "on"}),
+        _enum_field("disjoint", Disjoint),
+        _enum_field("weight", Weight),
+        f.ShortField("window", 0),
+        f.ShortField("mtu", 0),
+        f.XLongField("protection", 0),
+    ]
+
+    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
+        return b"", s
+
+    @classmethod
+    def of(cls, group: Group) -> "Terms":
+        values: dict[str, Any] = {
+            field.name: getattr(group, field.name) for field in cls.fields_desc
+        }
+        values |= {
+            key: number(value) for key, value in values.items() if isinstance(value, StrEnum)
+        }
+        values |= {"paths": group.paths or 0, "protection": mask(group.protection)}
+        return cls(**values)
+
+    def values(self) -> dict[str, Any]:
+        """The terms as a user would set them."""
+        values = {field.name: self.getfieldval(field.name) for field in self.fields_desc}
+        for field in self.fields_desc:
+            if isinstance(field, f.ByteEnumField):
+                values[field.name] = field.i2repr(self, values[field.name])
+        return values | {"paths": self.paths or None, "protection": unmask(self.protection)}
+
+    def disagreement(self, end: End, theirs: "Terms") -> str:
+        """Name how these terms, held by `end`, differ from the other end's. Empty if they don't."""
+        held = {end: self.values(), end.other: theirs.values()}
+        source, sink = held[End.SOURCE], held[End.SINK]
+        differences = [
+            f"{key} is {_shown(source[key])} at the source and {_shown(sink[key])} at the sink"
+            for key in source
+            if source[key] != sink[key]
+        ]
+        return f"The two ends differ: {'; '.join(differences)}." if differences else ""
+
+
+def _shown(value: object) -> object:
+    return "unset" if value in (None, []) else value
+
+
+class KeepAlive(Layer):
+    """Sent on all paths at once. The header's round is the next that the sender will close."""
+
+    name = "NPS2 keep-alive"
+    fields_desc: ClassVar = [
+        f.LongField("stamp", 0),  # the sender's clock, in microseconds
+        f.LongField("echo", 0),  # the receiver's latest stamp, plus the time since it came
+        f.XIntField("peer", 0),  # the receiver's epoch, once the sender has adopted it
+        f.IntField("front", 0),  # the round after the receiver's latest that has been seen
+        f.XLongField("hearing", 0),  # the paths that work towards the sender
+        f.PacketField("terms", Terms(), Terms),
+        f.FieldListField("sequences", [], f.IntField("", 0)),  # each connection's next symbol
+    ]
+
+
+class Hello(Layer):
+    """Sent on each of an agent's interfaces: asks for paths, and shows where it attaches."""
+
+    name = "NPS2 hello"
+    fields_desc: ClassVar = [
+        f.ByteField("leaving", 0),
+        f.SignedByteField("margin", 0),
+        f.LongField("delivered", 0),  # frames
+        f.LongField("lost", 0),  # frames
+        f.LongField("recovered", 0),  # symbols
+        f.PacketField("terms", Terms(), Terms),
+    ]
+
+
+class Notice(Layer):
+    """The whole state of a group's paths. The header's round counts the changes."""
+
+    name = "NPS2 notice"
+    fields_desc: ClassVar = [
+        f.XLongField("down", 0),
+        f.FieldLenField("paths", None, count_of="interfaces", fmt="B"),  # 0: none installed
+        f.FieldListField(
+            "interfaces", [], f.ByteField("", 0), count_from=lambda notice: notice.paths
+        ),
+        f.FieldLenField("length", None, length_of="problem"),
+        f.StrLenField("problem", b"", length_from=lambda notice: notice.length),
+    ]
+
+
+ETHER_SIZE = len(Ether(dst=CONTROLLER_MAC, src=CONTROLLER_MAC))
+LAYERS: dict[Kind, type[Layer]] = {
+    Kind.DATA: Data,
+    Kind.PARITY: Parity,
+    Kind.KEEPALIVE: KeepAlive,
+    Kind.HELLO: Hello,
+    Kind.NOTICE: Notice,
+}
+
+bind_layers(Ether, NPS2, type=ETHER_TYPE)
+for _kind, _layer in LAYERS.items():
+    bind_layers(NPS2, _layer, kind=_kind.value)
+
+
+def header(kind: Kind, group: int, end: End, path: int = 0, **fields: Any) -> Packet:
+    """Ether / NPS2 for a frame from `end`, or for a notice to it."""
+    here, there = label(group, end, 0), label(group, end.other, path)
+    addresses = {Kind.HELLO: (here, CONTROLLER_MAC), Kind.NOTICE: (CONTROLLER_MAC, here)}
+    src, dst = addresses.get(kind, (here, there))
+    ours = NPS2(kind=kind.value, group=group, end=number(end), path=path, **fields)
+    return Ether(src=src, dst=dst) / ours

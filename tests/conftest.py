@@ -1,0 +1,34 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from nps2.experiments.isolation import isolate
+from nps2.kernels import isal
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_collection_finish(session):
+    """Whatever the tests start then ends with them."""
+    if os.geteuid() == 0 and any(item.get_closest_marker("root") for item in session.items):
+        isolate()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("root") and os.geteuid() != 0:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs root")
+
+
+@pytest.fixture(params=["isal", "numpy"])
+def kernel(request, monkeypatch):
+    if request.param == "isal" and not isal() and not os.environ.get("CI"):
+        pytest.skip("needs libisal2")
+    monkeypatch.setenv("NPS2_KERNEL", request.param)

@@ -1,0 +1,140 @@
+"""Two real endpoints, joined by simulated paths, on a clock that jumps."""
+
+import heapq
+import itertools
+import random
+from dataclasses import dataclass
+from math import inf
+
+from nps2 import wire
+from nps2.endpoint import Endpoint
+from nps2.settings import End, Group
+
+
+@dataclass
+class Way:
+    """One direction of one path. Chances are per frame."""
+
+    delay: float = 0.0002
+    jitter: float = 0.0  # reorders
+    loss: float = 0.0
+    duplicate: float = 0.0
+    damage: float = 0.0
+    truncate: float = 0.0
+    replay: float = 0.0  # sends the frame again, up to two seconds later
+
+
+class Simulation:
+    def __init__(self, seed=0, **settings):
+        self.group = Group(**{"paths": 6} | settings)
+        self.paths = range(1, self.group.paths + 1)
+        self.random = random.Random(seed)
+        self.now = 100.0
+        self.ways = {(end, path): Way() for end in End for path in self.paths}  # by sender
+        self.sent = {(end, c): [] for end in End for c in range(self.group.connections)}
+        self.arrived = {key: [] for key in self.sent}  # by sender too
+        self.arrival_times = []
+        self.tap = None  # called with the sender, path and frame of all that is sent
+        self.ends = {}
+        self._flying = []
+        self._order = itertools.count()
+        for end in End:
+            self.restart(end)
+
+    @property
+    def sink(self):
+        return self.ends[End.SINK]
+
+    def restart(self, end, epoch=None, **changes):
+        epoch = int(self.now * 1000) if epoch is None else epoch
+        self.ends[end] = Endpoint(self.group.but(**changes), end, epoch)
+
+    def started(self):
+        self.run(0.25)
+        return self
+
+    def cut(self, *paths, notice=False):
+        for end, path in itertools.product(End, self.paths):
+            self.ways[end, path].loss = float(path in paths)
+        if notice:
+            self.notice(*paths)
+
+    def notice(self, *paths):
+        for endpoint in self.ends.values():
+            endpoint.notice(wire.mask(paths), self.now)
+
+    def send(self, size=None, connection=0, end=End.SOURCE, count=1):
+        frames = [
+            self.random.randbytes(size or self.random.randint(14, 1514)) for _ in range(count)
+        ]
+        self.sent[end, connection] += frames
+        self.ends[end].offer(connection, frames, self.now)
+        self._step(end, [])
+
+    def stream(self, seconds, rate=2000, **options):
+        for _ in range(round(seconds * rate)):
+            self.send(**options)
+            self.run(1 / rate)
+
+    def run(self, seconds):
+        until = self.now + seconds
+        while True:
+            landing = self._flying[0][0] if self._flying else inf
+            due = min(landing, *(endpoint.deadline for endpoint in self.ends.values()))
+            if due > until:
+                break
+            self.now = max(self.now, due)
+            landed = {end: [] for end in End}
+            while self._flying and self._flying[0][0] <= self.now:
+                _, _, end, frame = heapq.heappop(self._flying)
+                landed[end].append(frame)
+            for end, frames in landed.items():
+                if frames or self.ends[end].deadline <= self.now:
+                    self._step(end, frames)
+        self.now = until
+
+    def inject(self, frame, end=End.SINK):
+        self._step(end, [frame])
+
+    def status(self, end=End.SINK):
+        return self.ends[end].status(self.now)
+
+    def assert_all_arrived(self):
+        self.run(1)
+        for key, frames in self.sent.items():
+            assert len(self.arrived[key]) == len(frames)
+            assert self.arrived[key] == frames
+
+    def missing(self):
+        """How many frames never came. Those that did must be whole, in order and there once."""
+        for key, frames in self.sent.items():
+            remaining = iter(frames)
+            assert all(frame in remaining for frame in self.arrived[key])
+        return sum(len(self.sent[key]) - len(self.arrived[key]) for key in self.sent)
+
+    def _step(self, end, frames):
+        for connection, frame in self.ends[end].receive(frames, self.now):
+            self.arrived[end.other, connection].append(frame)
+            self.arrival_times.append(self.now)
+        for path, frame in self.ends[end].transmit(self.now):
+            if self.tap:
+                self.tap(end, path, frame)
+            if (end, path) in self.ways:
+                self._carry(self.ways[end, path], end.other, frame)
+
+    def _carry(self, way, to, frame):
+        chance = self.random.random
+        if way.loss and chance() < way.loss:
+            return
+        if way.damage and chance() < way.damage:
+            at = self.random.randrange(len(frame))
+            frame = frame[:at] + bytes([frame[at] ^ self.random.randint(1, 255)]) + frame[at + 1 :]
+        if way.truncate and chance() < way.truncate:
+            frame = frame[: self.random.randrange(len(frame))]
+        delays = [way.delay + (way.jitter and way.jitter * chance())]
+        if way.duplicate and chance() < way.duplicate:
+            delays.append(delays[0] + 0.001 * chance())
+        if way.replay and chance() < way.replay:
+            delays.append(delays[0] + 2 * chance())
+        for delay in delays:
+            heapq.heappush(self._flying, (self.now + delay, next(self._order), to, frame))
