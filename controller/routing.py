@@ -1,0 +1,135 @@
+"""From the ports where two agents attach to routes between them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise, product
+
+import networkx as nx
+
+from nps2.controller.fabric import Fabric
+from nps2.controller.planner import Plan, plan
+from nps2.controller.rules import MAX_HOPS, Hop, Port, Route
+from nps2.errors import InputError
+from nps2.settings import MAX_PATHS, Disjoint, End, Group
+from nps2.topologies.graph import Link, Node, NodeId
+
+Access = Mapping[End, Sequence[Port]]  # the switch ports that each agent is plugged into
+
+
+def find_routes(fabric: Fabric, access: Access, group: Group) -> list[Route]:
+    """Routes that are disjoint from host to host, or failing that between the edge switches."""
+    failure = InputError("The agents have no working link to a switch.")
+    spread = [[True, False] if len({p.switch for p in access[end]}) > 1 else [False] for end in End]
+    for choice in product(*spread) if all(access.values()) else ():
+        try:
+            return _routes(
+                fabric, access, group, [e for e, c in zip(End, choice, strict=True) if c]
+            )
+        except InputError as error:
+            failure = error
+    raise failure
+
+
+def _routes(fabric: Fabric, access: Access, group: Group, from_host: list[End]) -> list[Route]:
+    """Plan, with the hosts of `from_host` as nodes, so that no two paths share an access link."""
+    topology = fabric.topology()
+    ends: dict[End, list[NodeId]] = {end: [port.switch for port in access[end]] for end in End}
+    own = [(end, port) for end in from_host for port in access[end]]
+    ends |= {end: [end] for end in from_host}
+    topology = replace(
+        topology,
+        nodes=(*topology.nodes, *(Node(end, f"the {end}") for end in from_host)),
+        links=(*topology.links, *(Link(end, port.switch, km=0) for end, port in own)),
+    )
+
+    def attempt(paths: int | None) -> Plan:
+        options = group.model_dump(include={"failures", "disjoint", "weight"})
+        return plan(topology, ends[End.SOURCE], ends[End.SINK], paths, **options)
+
+    found = attempt(group.paths)
+    # Left to choose, an agent with enough links to survive cuts of them gets a path for each.
+    limit = min((len(p) for p in access.values() if len(p) > group.failures), default=MAX_PATHS)
+    if group.paths is None and limit < len(found.paths):
+        found = attempt(limit)
+
+    link_ports: list[Sequence[Port]] = [*fabric.wires(), *([port] for _, port in own)]
+    uses: Counter[Port] = Counter()
+
+    def least_used(end: End, switch: NodeId) -> list[Port]:
+        if end in from_host:
+            return []  # the plan chose the access link
+        port = min((port for port in access[end] if port.switch == switch), key=uses.__getitem__)
+        uses[port] += 1
+        return [port]
+
+    routes = []
+    for path in found.paths:
+        ports = least_used(End.SOURCE, path.nodes[0])
+        for node, link in zip(path.nodes, path.links, strict=False):
+            ports += _leaving(node, link_ports[link])
+        routes.append(_hops(ports + least_used(End.SINK, path.nodes[-1])))
+    return routes
+
+
+def _hops(ports: Sequence[Port]) -> Route:
+    """The route that enters and leaves by each of `ports` in turn."""
+    if len(ports) > 2 * MAX_HOPS:
+        raise InputError(f"A path crosses {len(ports) // 2} switches. The limit is {MAX_HOPS}.")
+    return [Hop(a.switch, a.number, b.number) for a, b in zip(ports[::2], ports[1::2], strict=True)]
+
+
+def mend(
+    fabric: Fabric, access: Access, route: Route, others: Sequence[Route], group: Group
+) -> Route:
+    """Fill in the hops that no switch remembers, if there is a way that keeps all the rest."""
+    known = [hop for hop in route if hop]
+    ours = {port for hop in known for port in hop.ports}
+    taken = Counter(port for other in others for hop in other if hop for port in hop.ports)
+    avoided = set()
+    if group.disjoint is Disjoint.NODE:
+        avoided = {port.switch for port in taken} - {p.switch for e in End for p in access[e]}
+
+    graph: nx.Graph[NodeId] = nx.Graph()
+    graph.add_nodes_from(End)
+    free = [w for w in fabric.wires() if not any(p in taken or p.switch in avoided for p in w)]
+    edges: list[tuple[NodeId, NodeId, Sequence[Port]]] = [
+        (a.switch, b.switch, (a, b)) for a, b in free
+    ]
+    edges += [(end, port.switch, [port]) for end in End for port in access[end]]
+    costs = [0 if ours.intersection(ports) else 1 + taken[ports[0]] for _, _, ports in edges]
+    for cost, (a, b, ports) in sorted(zip(costs, edges, strict=True), key=lambda e: -e[0]):
+        graph.add_edge(a, b, ports=ports, weight=cost)  # of parallel links, the cheapest stays
+    if not nx.has_path(graph, End.SOURCE, End.SINK):
+        return route
+    nodes = nx.shortest_path(graph, End.SOURCE, End.SINK, weight="weight")
+    mended = _hops([p for a, b in pairwise(nodes) for p in _leaving(a, graph.edges[a, b]["ports"])])
+    return mended if set(known) <= set(mended) else route
+
+
+def _leaving(node: NodeId, ports: Sequence[Port]) -> list[Port]:
+    """A link's ports, with the one at `node` first."""
+    return sorted(ports, key=lambda port: port.switch != node)
+
+
+def end_port(route: Route, end: End) -> Port | None:
+    """Where a route meets an agent, if that is known."""
+    side = 0 if end is End.SOURCE else -1
+    hop = route[side] if route else None
+    return hop.ports[side] if hop else None
+
+
+def shared(fabric: Fabric, routes: Sequence[Route]) -> Iterator[str]:
+    """Name what more than one path depends on, beyond the agents' hosts."""
+    for end in End:
+        by_port: dict[Port, list[int]] = defaultdict(list)
+        for path, route in enumerate(routes, 1):
+            if port := end_port(route, end):
+                by_port[port].append(path)
+        for port, paths in by_port.items():
+            if len(paths) > 1:
+                yield f"the {end}'s access link to {fabric.name(port.switch)} ({len(paths)} paths)"
+    switches = Counter(hop.switch for route in routes for hop in route if hop)
+    for switch, count in switches.items():
+        if count > 1:
+            yield f"switch {fabric.name(switch)} ({count} paths)"

@@ -1,0 +1,42 @@
+"""What the controller says about itself."""
+
+from dataclasses import dataclass
+
+from nps2.controller.rules import Hop
+from nps2.settings import End
+
+
+@dataclass(frozen=True)
+class RouteStatus:
+    path: int
+    up: bool
+    switches: tuple[str, ...]  # source first
+    hops: tuple[Hop, ...]  # datapath id, port towards the source, port towards the sink
+
+
+@dataclass(frozen=True)
+class AgentReport:
+    """From an agent's latest hello. The counts are of traffic towards it."""
+
+    margin: int
+    frames_delivered: int
+    frames_lost: int
+    symbols_recovered: int
+
+
+@dataclass(frozen=True)
+class GroupStatus:
+    id: int
+    problem: str  # why it has no paths, or why its agents can't talk; otherwise empty
+    paths: tuple[RouteStatus, ...]
+    shared: tuple[str, ...]  # where disjointness ends
+    agents: dict[End, AgentReport]
+
+
+@dataclass(frozen=True)
+class ControllerStatus:
+    framework: str
+    switches: int
+    links: int
+    flow_changes: int  # rules added or removed since it started
+    groups: tuple[GroupStatus, ...]

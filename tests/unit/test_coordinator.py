@@ -1,0 +1,196 @@
+"""The controller's logic against simulated switches, judged by where frames come out."""
+
+from collections import Counter, defaultdict, deque
+
+import networkx as nx
+import pytest
+
+from nps2 import wire
+from nps2.controller import coordinator, rules
+from nps2.controller.rules import Port
+from nps2.settings import End, Group
+from nps2.status import AgentStatus, Counters
+from nps2.uplink import Uplink
+
+PARALLEL = [(1, m) for m in range(3, 7)] + [(m, 2) for m in range(3, 7)]
+
+
+class Network:
+    def __init__(self, links=PARALLEL, source=(1,) * 4, sink=(2,) * 4, **settings):
+        self.now, self.peers, self.down = 100.0, {}, set()
+        self.tables, self.ports, self.changes = defaultdict(set), Counter(), 0
+        self.hold_barriers = False
+        for a, b in links:
+            one, other = self._port(a), self._port(b)
+            self.peers |= {one: other, other: one}
+        self.access = {
+            End.SOURCE: list(map(self._port, source)),
+            End.SINK: list(map(self._port, sink)),
+        }
+        self.agents = {}
+        for end in End:
+            self.start_agent(end, **settings)
+        self.start_controller()
+
+    def _port(self, switch):
+        self.ports[switch] += 1
+        return Port(switch, self.ports[switch])
+
+    def start_agent(self, end, **settings):
+        self.agents[end] = Uplink(Group(**settings), end, len(self.access[end]), epoch=1)
+
+    def start_controller(self):
+        self.logic = coordinator.Coordinator(int(self.now * 1000))
+        for switch in self.ports:
+            self.join(switch)
+        return self
+
+    def join(self, switch):
+        ports = {n: Port(switch, n) not in self.down for n in range(1, self.ports[switch] + 1)}
+        self.obey(self.logic.switch_joined(switch, ports, self.tables[switch], self.now))
+
+    def run(self, seconds=2, leaving=False):
+        for _ in range(int(seconds * 2)):
+            self.now += 0.5
+            self.obey(self.logic.tick(self.now))
+            for end, agent in self.agents.items():
+                hellos = agent.hellos(AgentStatus(1, end, "", 0, Counters()), self.now, leaving)
+                for port, frame in zip(self.access[end], hellos, strict=True):
+                    self.obey(self.logic.packet_in(port, frame, self.now) * (port not in self.down))
+        return self
+
+    def set_link(self, port, up):
+        for end in {port, self.peers.get(port, port)}:
+            (self.down.discard if up else self.down.add)(end)
+            self.obey(self.logic.port_changed(end, up, self.now))
+
+    def obey(self, commands):
+        commands = deque(commands)
+        while commands:
+            match commands.popleft():
+                case coordinator.Add(switch, rule):
+                    self.tables[switch].add(rule)
+                    self.changes += 1
+                case coordinator.Remove(switch, rule):
+                    self.tables[switch].remove(rule)
+                    self.changes += 1
+                case coordinator.Barrier(switch) if not self.hold_barriers:
+                    commands += self.logic.barrier_answered(switch, self.now)
+                case coordinator.Send(switch, number, frame) if (switch, number) not in self.down:
+                    peer = self.peers.get(Port(switch, number))
+                    if peer and self.tables[peer.switch] >= rules.TRAPS:
+                        commands += self.logic.packet_in(peer, frame, self.now)
+                    for end, agent in self.agents.items():
+                        if (switch, number) in self.access[end] and frame.startswith(agent.prefix):
+                            agent.hear(frame)
+
+    def trace(self, path, end=End.SOURCE):
+        """The ports that a frame enters and leaves by, having checked that it reaches the agent."""
+        ports = [self.access[end][self.agents[end].interfaces[path - 1]]]
+        while True:
+            fields = {("in_port", ports[-1].number), ("eth_dst", wire.label(1, end.other, path))}
+            (rule,) = (rule for rule in self.tables[ports[-1].switch] if rule.match >= fields)
+            ports.append(Port(ports[-1].switch, rule.output))
+            if ports[-1] not in self.peers:
+                assert ports[-1] in self.access[end.other]
+                return ports
+            ports.append(self.peers[ports[-1]])
+
+    def traces(self):
+        return [self.trace(path + 1) for path in range(len(self.agents[End.SOURCE].interfaces))]
+
+    def status(self):
+        return self.logic.status("", self.now).groups[0]
+
+
+def test_every_small_graph_gets_disjoint_paths_both_ways():
+    tested = 0
+    for graph in nx.graph_atlas_g()[100:210:3]:
+        if nx.is_connected(graph) and (count := nx.edge_connectivity(graph, 0, 1)) >= 2:
+            links = [(a + 1, b + 1) for a, b in graph.edges]
+            network = Network(links, (1,) * count, (2,) * count, failures=1).run()
+            traces = network.traces()
+            assert len(traces) == count
+            assert max(Counter(port for ports in traces for port in ports).values()) == 1
+            for path, ports in enumerate(traces, 1):
+                assert network.trace(path, End.SINK) == ports[::-1]
+            tested += 1
+    assert tested >= 10
+
+
+def test_any_link_down_sends_notices_and_changes_no_rule():
+    network = Network().run()
+    before = network.changes
+    for path, ports in enumerate(network.traces(), 1):
+        for port in ports:
+            network.set_link(port, up=False)
+            assert [agent.down for agent in network.agents.values()] == [wire.mask([path])] * 2
+            network.run(1).set_link(port, up=True)
+            assert [agent.down for agent in network.agents.values()] == [0, 0]
+    assert network.changes == before
+
+
+def test_agents_get_no_paths_before_the_barriers_are_answered():
+    network = Network()
+    network.hold_barriers = True
+    network.run()
+    assert network.status().paths
+    assert not network.agents[End.SOURCE].interfaces
+
+
+def test_a_host_with_links_to_several_switches_uses_each_once():
+    network = Network([(1, 2), (2, 3)], source=(1, 2, 3), sink=(1, 2, 3)).run()
+    assert sorted(len(ports) for ports in network.traces()) == [2, 2, 2]
+    assert network.status().shared == ("the two agents' hosts",)
+
+
+def test_a_shared_access_link_is_named():
+    network = Network(source=(1,)).run()
+    assert len(network.traces()) == 4
+    assert "the source's access link to s1 (4 paths)" in network.status().shared
+
+
+def test_agents_are_told_of_too_few_paths():
+    network = Network(paths=5).run()
+    assert "joined by 4 link-disjoint paths" in network.agents[End.SINK].problem
+
+
+def test_ends_that_differ_are_told_how():
+    network = Network()
+    network.start_agent(End.SINK, scheme="nps2-i")
+    problem = network.run().agents[End.SOURCE].problem
+    assert "scheme is nps2-ii at the source and nps2-i at the sink" in problem
+
+
+def test_a_restarted_controller_adopts_paths_across_links_that_are_down():
+    network = Network().run()
+    traces, before = network.traces(), network.changes
+    network.set_link(traces[0][1], up=False)
+    network.set_link(traces[2][0], up=False)
+    network.start_controller().run(4)
+    assert (network.traces(), network.changes) == (traces, before)
+    assert network.agents[End.SOURCE].down == wire.mask([1, 3])
+
+
+@pytest.mark.parametrize("controller_too", [False, True])
+@pytest.mark.parametrize("switch", [1, 2, 4])
+def test_a_switch_that_lost_its_rules_gets_them_back(switch, controller_too):
+    network = Network().run()
+    middles = [ports[1:-1] for ports in network.traces()]
+    network.obey(network.logic.switch_left(switch, network.now))
+    network.tables[switch].clear()
+    network.start_controller() if controller_too else network.join(switch)
+    traces = network.run(4).traces()
+    assert [ports[1:-1] for ports in traces] == middles
+    assert len({ports[0] for ports in traces}) == 4
+    assert network.agents[End.SINK].down == 0
+
+
+def test_new_settings_get_new_paths_and_goodbyes_remove_them():
+    network = Network().run()
+    for end in End:
+        network.start_agent(end, paths=3)
+    assert len(network.run().traces()) == 3
+    network.run(0.5, leaving=True)
+    network.obey(network.logic.tick(network.now))
+    assert all(table == rules.TRAPS for table in network.tables.values())

@@ -1,0 +1,74 @@
+"""An undirected network with parallel links, whatever it came from."""
+
+import difflib
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+from nps2.errors import InputError
+
+NodeId = int | str
+
+
+@dataclass(frozen=True)
+class Node:
+    id: NodeId
+    label: str
+    position: tuple[float, float] | None = None  # x to the right, y upwards
+
+
+@dataclass(frozen=True)
+class Link:
+    a: NodeId
+    b: NodeId
+    km: float | None = None
+
+
+@dataclass(frozen=True)
+class Topology:
+    name: str
+    nodes: tuple[Node, ...]
+    links: tuple[Link, ...]
+    geographic: bool = False  # whether positions are longitude and latitude
+    ends: tuple[NodeId, NodeId] | None = None  # the natural source and sink, if it has them
+    notes: tuple[str, ...] = ()  # how the input was read, where that could surprise
+
+    @cached_property
+    def names(self) -> dict[NodeId, str]:
+        """What to call each node: its label, with its id where the label is not unique."""
+        uses = Counter(node.label for node in self.nodes)
+        return {
+            node.id: node.label if uses[node.label] == 1 else f"{node.label} (id {node.id})"
+            for node in self.nodes
+        }
+
+    @cached_property
+    def dpids(self) -> dict[NodeId, int]:
+        """Each node's OpenFlow datapath id: its place in the input, from 1."""
+        return {node.id: dpid for dpid, node in enumerate(self.nodes, 1)}
+
+    def find(self, name: NodeId) -> NodeId:
+        """The node with this label or id. `id:7` is always an id."""
+        text = unicodedata.normalize("NFC", str(name)).strip()
+        by_id = [node for node in self.nodes if text in (str(node.id), f"id:{node.id}")]
+        labelled = [node for node in self.nodes if text in (node.label, self.names[node.id])]
+        alike = (node for node in self.nodes if _plain(node.label) == _plain(text))
+        found = labelled or by_id or list(alike)
+        if len(found) == 1:
+            return found[0].id
+        if found:
+            ids = ", ".join(f"id:{node.id}" for node in found)
+            raise InputError(f"{len(found)} nodes are called {text!r}. Name one by its id: {ids}.")
+        labels = {_plain(node.label): node.label for node in self.nodes}
+        near = [label for label in labels if _plain(text) in label][:3]
+        near = near or difflib.get_close_matches(_plain(text), labels, n=3, cutoff=0)
+        raise InputError(
+            f"{self.name} has no node {text!r}. The nearest names are: "
+            f"{', '.join(labels[label] for label in near)}."
+        )
+
+
+def _plain(text: str) -> str:
+    """Without case, accents, spaces or punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold())) or text
