@@ -1,0 +1,1 @@
+"""The agent: an endpoint joined to TAP devices and packet sockets."""

@@ -1,0 +1,153 @@
+"""The agent's event loop."""
+
+import gc
+import logging
+import signal
+import socket
+import time
+from dataclasses import replace
+from select import select
+
+from nps2 import wire
+from nps2.endpoint import Endpoint
+from nps2.errors import Error, InputError, plural
+from nps2.framing import WRAP
+from nps2.hostagents import ports
+from nps2.hostagents.settings import AgentSettings
+from nps2.hostagents.status_socket import StatusSocket
+from nps2.hostagents.tap import Tap
+from nps2.settings import End, Group
+from nps2.status import AgentStatus, Counters
+from nps2.uplink import Uplink
+
+REVIEW_EVERY = 0.1  # seconds
+
+log = logging.getLogger(__name__)
+
+
+def tap_mac(group: int, end: End, connection: int) -> str:
+    """Always the same, so that the peer's ARP cache outlives a restart."""
+    return bytes([0x02, 0x4F, *group.to_bytes(2), wire.number(end), connection]).hex(":")
+
+
+class Agent:
+    def __init__(self, group: Group, end: End, settings: AgentSettings) -> None:
+        if settings.direct:
+            group = group.but(paths=group.paths or len(settings.interfaces))
+            _check_count(len(settings.interfaces), "interface", group.schedule().paths, "path")
+        devices = settings.taps or [f"nps{number}" for number in range(group.connections)]
+        _check_count(len(devices), "TAP device", group.connections, "connection")
+        if settings.addresses:
+            _check_count(len(settings.addresses), "address flag", group.connections, "connection")
+        try:
+            self._ports = ports.Ports(settings.interfaces, group.mtu)
+        except PermissionError:
+            raise Error("An agent needs root, for its packet sockets. Run it with sudo.") from None
+        addresses = dict(enumerate(settings.addresses))
+        self._taps = [
+            Tap(device, tap_mac(group.id, end, connection), addresses.get(connection))
+            for connection, device in enumerate(devices)
+        ]
+        self._group, self._end = group, end
+        self._status_socket = settings.status_socket and StatusSocket(settings.status_socket)
+        self._uplink = None
+        if not settings.direct:
+            self._uplink = Uplink(group, end, len(settings.interfaces), _epoch())
+        self._interfaces = list(range(len(settings.interfaces))) if settings.direct else []
+        self._endpoint: Endpoint | None = None
+        self._senders: dict[int, socket.socket] = {}  # by path
+        self._problem: str | None = None
+        self._running = True
+
+    def run(self) -> None:
+        """Carry traffic until SIGINT or SIGTERM."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: setattr(self, "_running", False))
+        gc.collect()
+        gc.freeze()  # a full collection over scapy's objects would stall traffic for 50 ms
+        try:
+            while self._running:
+                review_at = self._review(time.monotonic())
+                if self._endpoint:
+                    self._carry(self._endpoint, review_at)
+                else:
+                    self._await_paths(review_at)
+        finally:
+            self._say_hello(time.monotonic(), leaving=True)
+            if self._status_socket:
+                self._status_socket.close()
+
+    def _carry(self, endpoint: Endpoint, until: float) -> None:
+        """The hot loop."""
+        taps, network, senders = self._taps, self._ports, self._senders
+        connections = {tap.fd: connection for connection, tap in enumerate(taps)}
+        fds = [*self._fds(), *connections]
+        while (now := time.monotonic()) < until:
+            # select, because poll and epoll round a timeout up to a whole millisecond.
+            readable, _, _ = select(fds, (), (), max(0.0, min(endpoint.deadline, until) - now))
+            now = time.monotonic()
+            for connection, frame in endpoint.receive(network.read(), now):
+                taps[connection].write(frame)
+            for fd in readable:
+                if fd in connections:
+                    endpoint.offer(connections[fd], taps[connections[fd]].read(), now)
+                elif fd != network.fd:
+                    self._answer(now)
+            ports.send(endpoint.transmit(now), senders)
+
+    def _await_paths(self, until: float) -> None:
+        readable, _, _ = select(self._fds(), (), (), max(0.0, until - time.monotonic()))
+        for frame in self._ports.read():
+            if self._uplink and frame.startswith(self._uplink.prefix):
+                self._uplink.hear(frame)
+        if set(readable) - {self._ports.fd}:
+            self._answer(time.monotonic())
+
+    def _review(self, now: float) -> float:
+        """Follow the controller, and log what changes. Return when to do so again."""
+        interfaces = self._uplink.interfaces if self._uplink else self._interfaces
+        if interfaces and not (self._endpoint and self._endpoint.group.paths == len(interfaces)):
+            group = self._group.but(paths=len(interfaces))
+            self._endpoint = Endpoint(group, self._end, _epoch(), self._uplink)
+        senders = dict(enumerate(self._ports.senders))
+        self._senders = {p: senders[i] for p, i in enumerate(interfaces, 1) if i in senders}
+        if (problem := self._current_problem(now)) != self._problem:
+            self._problem = problem
+            log.info(problem or f"Carrying traffic over {plural(len(interfaces), 'path')}.")
+        if self._uplink and now >= self._uplink.hello_at:
+            self._say_hello(now)
+        return now + REVIEW_EVERY
+
+    def _current_problem(self, now: float) -> str:
+        problem = self._endpoint.problem(now) if self._endpoint else "Waiting for paths."
+        return (problem and self._uplink and self._uplink.problem) or problem
+
+    def _status(self, now: float) -> AgentStatus:
+        problem = self._current_problem(now)
+        if self._endpoint:
+            return replace(self._endpoint.status(now), problem=problem)
+        return AgentStatus(self._group.id, self._end, problem, -1, Counters())
+
+    def _say_hello(self, now: float, leaving: bool = False) -> None:
+        if self._uplink:
+            hellos = self._uplink.hellos(self._status(now), now, leaving)
+            ports.send(enumerate(hellos), dict(enumerate(self._ports.senders)))
+
+    def _answer(self, now: float) -> None:
+        if self._status_socket:
+            self._status_socket.answer(self._status(now))
+
+    def _fds(self) -> list[int]:
+        return [self._ports.fd, *([self._status_socket.fd] if self._status_socket else [])]
+
+
+def _epoch() -> int:
+    return time.time_ns() // 1_000_000 & WRAP
+
+
+def _check_count(given: int, what: str, needed: int, purpose: str) -> None:
+    if given != needed:
+        raise InputError(
+            f"There must be one {what} for each {purpose}, and there are "
+            f"{plural(given, what)} for {plural(needed, purpose)}."
+        )

@@ -1,0 +1,49 @@
+"""Namespaces and commands: what Python 3.11 lacks, with errors that a user can read."""
+
+import ctypes
+import os
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nps2.errors import Error
+
+CLONE_NEWNET = 0x40000000
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def call(function: str, *args: object) -> int:
+    """Call the C library, and raise OSError if that fails."""
+    result: int = getattr(_libc, function)(*args)
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def run(*command: object, input: str = "") -> str:
+    """Run a program, without a shell, and return what it prints."""
+    words = [str(word) for word in command]
+    try:
+        done = subprocess.run(words, input=input, capture_output=True, text=True, check=False)
+    except FileNotFoundError:
+        raise Error(f"{words[0]} is not installed. `nps2 doctor` lists what is missing.") from None
+    if done.returncode:
+        raise Error(f"`{' '.join(words)}` failed: {done.stderr.strip() or done.stdout.strip()}")
+    return done.stdout
+
+
+@contextmanager
+def network_namespace(path: Path | None) -> Iterator[None]:
+    """Move this thread into the namespace at `path`, or a new one, for the length of the block."""
+    with Path("/proc/thread-self/ns/net").open() as home:
+        if path is None:
+            call("unshare", CLONE_NEWNET)
+        else:
+            with path.open() as namespace:
+                call("setns", namespace.fileno(), CLONE_NEWNET)
+        try:
+            yield
+        finally:
+            call("setns", home.fileno(), CLONE_NEWNET)

@@ -1,0 +1,34 @@
+"""How an agent is plugged into its host."""
+
+import ipaddress
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from nps2.settings import MAX_PATHS, Settings
+
+
+class AgentSettings(Settings):
+    interfaces: tuple[str, ...] = Field(
+        min_length=1, max_length=MAX_PATHS, title="interface", description="a link to the network"
+    )
+    taps: tuple[str, ...] = Field(
+        (),
+        title="tap",
+        description="a connection's TAP device, as NAME or NAME@NETNS (default: nps0, nps1, …)",
+    )
+    addresses: tuple[str, ...] = Field(
+        (), title="address", description="an address for each TAP device in turn, as 10.0.1.1/24"
+    )
+    direct: bool = Field(False, description="use no controller: each interface is one path")
+    status_socket: Path | None = Field(None, description="a Unix socket to serve the status on")
+
+    @model_validator(mode="after")
+    def _has_addresses(self) -> Self:
+        for address in self.addresses:
+            try:
+                ipaddress.ip_interface(address)
+            except ValueError:
+                raise ValueError(f"addresses: {address!r} is not an IP address.") from None
+        return self

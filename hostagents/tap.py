@@ -1,0 +1,67 @@
+"""A connection's TAP device.
+
+Frames carry the kernel's virtio header, and cross the network with it. So TCP hands over 64 KB at
+a time without checksums, and the far kernel takes it the same way.
+"""
+
+import fcntl
+import os
+import socket
+import struct
+from contextlib import nullcontext
+from pathlib import Path
+
+from nps2.errors import Error
+from nps2.hostagents import linux
+
+TUNSETIFF, TUNSETOFFLOAD = 0x400454CA, 0x400454D0
+IFF_TAP, IFF_NO_PI, IFF_VNET_HDR = 0x0002, 0x1000, 0x4000
+TUN_F_CSUM, TUN_F_TSO4, TUN_F_TSO6 = 0x1, 0x2, 0x4
+
+LARGEST_FRAME = 0x10000 + 64
+QUEUE = 4096  # frames that the kernel keeps while the agent is off the processor
+BATCH_BYTES = 1 << 18
+
+
+class Tap:
+    def __init__(self, device: str, mac: str, address: str | None = None) -> None:
+        """Open NAME or NAME@NETNS. If it doesn't exist, it is made with `mac` until closed."""
+        name, _, namespace = device.partition("@")
+        if not 0 < len(name.encode()) < 16:
+            raise Error(f"A TAP device's name has 1 to 15 characters, unlike {name!r}.")
+        try:
+            path = Path("/run/netns") / namespace  # an absolute path stands for itself
+            with linux.network_namespace(path) if namespace else nullcontext():
+                self._open(name, mac, address)
+        except OSError as error:
+            raise Error(f"Can't open the TAP device {device}: {error.strerror}.") from None
+
+    def _open(self, name: str, mac: str, address: str | None) -> None:
+        is_new = name not in {existing for _, existing in socket.if_nameindex()}
+        self.fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        flags = IFF_TAP | IFF_NO_PI | IFF_VNET_HDR
+        fcntl.ioctl(self.fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
+        fcntl.ioctl(self.fd, TUNSETOFFLOAD, TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6)
+        options = ["address", mac] if is_new else []
+        linux.run("ip", "link", "set", "dev", name, *options, "txqueuelen", QUEUE, "up")
+        if address:
+            linux.run("ip", "address", "replace", address, "dev", name)
+
+    def read(self) -> list[bytes]:
+        """The frames that are waiting, up to a batch."""
+        frames, room = [], BATCH_BYTES
+        try:
+            while room > 0:
+                frames.append(frame := os.read(self.fd, LARGEST_FRAME))
+                room -= len(frame) + 256
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            raise Error(f"A TAP device has gone: {error.strerror}.") from None
+        return frames
+
+    def write(self, frame: bytes) -> None:
+        try:
+            os.write(self.fd, frame)
+        except OSError:  # the device is down, or the kernel dislikes the frame: as on a wire
+            return
