@@ -1,0 +1,24 @@
+# vagrant up, vagrant ssh, then: sudo /vagrant/run demo
+
+Vagrant.configure("2") do |config|
+  config.vm.box = "generic/debian12" # built for both providers
+  config.vm.hostname = "nps2"
+
+  # rsync works under both providers, with no guest additions or NFS server.
+  config.vm.synced_folder ".", "/vagrant", type: "rsync", rsync__exclude: [".git/", ".venv/"]
+
+  %w[virtualbox libvirt].each do |name|
+    config.vm.provider name do |machine|
+      machine.cpus = 2
+      machine.memory = 4096
+    end
+  end
+
+  # The virtual environment stays out of the synced folder.
+  config.vm.provision "shell", inline: <<~SHELL
+    grep -q NPS2_VENV /etc/environment || echo NPS2_VENV=/opt/nps2 >> /etc/environment
+    grep -qs NPS2_VENV /etc/sudoers.d/nps2 ||
+      echo 'Defaults env_keep += "NPS2_VENV"' > /etc/sudoers.d/nps2
+    NPS2_VENV=/opt/nps2 bash /vagrant/run doctor
+  SHELL
+end

@@ -1,0 +1,5 @@
+import sys
+
+from nps2.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,25 @@
+"""Printing that several commands share."""
+
+import sys
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def console(stderr: bool = False) -> Console:
+    """Names come from users' files, so nothing printed is taken for markup."""
+    terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    width = None if terminal else 1000  # in a pipe, a line stays one line
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def table(*headings: str) -> Table:
+    """A heading that starts with > is of a column of figures."""
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=False)
+    for heading in headings:
+        justify = heading.startswith(">")
+        made.add_column(
+            heading.lstrip(">"), justify="right" if justify else "left", overflow="fold"
+        )
+    return made

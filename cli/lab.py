@@ -1,0 +1,27 @@
+"""nps2 lab"""
+
+import argparse
+from pathlib import Path
+
+from nps2.cli import display, network
+from nps2.cli.prompt import Prompt, describe
+from nps2.files import read_text
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    network.add_lab_arguments(parser)
+    parser.add_argument("--script", type=Path, metavar="FILE", help="run its commands, and exit")
+
+
+def run(options: argparse.Namespace) -> None:
+    script = read_text(options.script) if options.script else None
+    with network.read_lab(options) as lab:
+        if script is not None:
+            Prompt(lab).run_script(script, str(options.script))
+        else:
+            display.console().print(
+                describe(lab),
+                "Try: src1 ping -c 3 dst1 · cut 1 2 · status · heal · help",
+                sep="\n",
+            )
+            Prompt(lab).interact()

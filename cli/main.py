@@ -1,0 +1,52 @@
+"""The `nps2` command. Only the chosen command's module is imported, so that each starts fast."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from nps2.errors import Error, InputError
+
+COMMANDS = {
+    "demo": "stream packets, cut two links, and count what is lost",
+    "schedule": "print which path carries what in each round",
+    "lab": "open Mininet's prompt on a protected network",
+    "controller": "run the controller by itself",
+    "agent": "run one end's agent by itself",
+    "doctor": "say what this machine lacks",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        options = _parser(arguments[0] if arguments else "").parse_args(arguments)
+        return int(options.run(options) or 0)
+    except Error as error:
+        print(f"nps2: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nps2", description="Survive link cuts without losing a packet, and without rerouting."
+    )
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+        )
+        if name == chosen:
+            module = import_module(f"nps2.cli.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,152 @@
+"""Mininet's prompt, with commands to cut, heal and inspect the protected paths."""
+
+import json
+import os
+import sys
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from mininet import log
+from mininet.cli import CLI
+
+from nps2.cli import display
+from nps2.errors import Error, InputError, plural
+from nps2.experiments.lab import AGENT_HOSTS, Lab
+from nps2.experiments.status import Status
+from nps2.settings import End
+from nps2.status import AgentStatus
+
+
+class Prompt(CLI):  # type: ignore[misc]
+    def __init__(self, lab: Lab) -> None:
+        self.lab = lab
+        # Mininet passes its input on to a running command, which would eat piped commands.
+        quiet, self._never_written = os.pipe()
+        super().__init__(lab.net, stdin=sys.stdin if sys.stdin.isatty() else os.fdopen(quiet))
+        self.locals["lab"] = lab
+        for handler in log.lg.handlers:
+            handler.setStream(sys.stdout)
+
+    def run(self) -> None:
+        """Mininet's constructor calls this. Here the caller chooses how to run."""
+
+    def interact(self) -> None:
+        if sys.stdin.isatty():
+            super().run()
+        else:
+            self.run_script(sys.stdin.read(), "standard input")
+
+    def run_script(self, script: str, origin: str) -> None:
+        """Run each line, and stop at the first mistake."""
+        for number, line in enumerate(script.splitlines(), 1):
+            try:
+                if super().onecmd(self.precmd(line)):
+                    return
+            except Error as error:
+                raise type(error)(f"{origin}, line {number}: {error}") from None
+
+    def onecmd(self, line: str) -> Any:
+        try:
+            return super().onecmd(line)
+        except Error as error:
+            print(error)
+            return False
+
+    def default(self, line: str) -> None:
+        if self.parseline(line)[0] not in self.mn:
+            raise InputError(f"There is no command or node {line.split()[0]!r}. Try `help`.")
+        super().default(line)
+
+    def do_cut(self, line: str) -> None:
+        """cut [--silent] PATH...: take down a link in the middle of each path.
+        With --silent it drops all frames and keeps its carrier."""
+        words = line.split()
+        paths = _numbers([word for word in words if word != "--silent"])
+        if not paths:
+            raise InputError("Name the paths to cut, as in: cut 1 2")
+        self.lab.cut(paths, silent="--silent" in words)
+        self._settle(paths, up=False)
+
+    def do_heal(self, line: str) -> None:
+        """heal [PATH...]: mend every link of these paths, or of all paths."""
+        paths = _numbers(line.split())
+        self.lab.heal(paths)
+        self._settle(paths or list(range(1, len(self.lab.plan.paths) + 1)), up=True)
+
+    def do_restart(self, line: str) -> None:
+        """restart distributor|collector|controller: kill it with SIGKILL, and start it again."""
+        self.lab.restart(line.strip())
+        with suppress(Error):  # `status` will say why
+            self.lab.agents.wait_ready(timeout=2)
+
+    def do_status(self, line: str) -> None:
+        """status [--json]: the paths, the margin left, and what was recovered or lost."""
+        if line.strip() not in ("", "--json"):
+            raise InputError("Use: status [--json]")
+        status = self.lab.status()
+        if line.strip():
+            print(json.dumps(asdict(status)), flush=True)
+        else:
+            _print_status(self.lab, status)
+
+    def _settle(self, paths: list[int], up: bool) -> None:
+        """Give the agents time to notice, so that a `status` on the next line is current."""
+        with suppress(Error):
+            self.lab.wait_for(paths, up, timeout=2)
+
+
+def _numbers(words: list[str]) -> list[int]:
+    for word in words:
+        if not word.isdecimal():
+            raise InputError(f"{word!r} is not a path's number.")
+    return [int(word) for word in words]
+
+
+def describe(lab: Lab) -> str:
+    group = lab.group
+    return (
+        f"{group.scheme.upper()} on {len(lab.plan.paths)} {group.disjoint}-disjoint paths of "
+        f"{lab.plan.topology.name}, against {plural(group.failures, 'failure')}"
+    )
+
+
+def verdict(status: Status) -> str:
+    if status.problem:
+        return status.problem
+    if status.exceeded:
+        return f"Protection exceeded by {plural(-status.margin, 'path')}: packets can be lost."
+    return f"Protected. Margin: {plural(status.margin, 'more failure')} can be survived."
+
+
+def _print_status(lab: Lab, status: Status) -> None:
+    table = display.table(">path", "state", ">data", ">parity", ">recovered", ">lag ms", "route")
+    for path, seen in zip(status.paths, status.agents[End.SINK].paths, strict=False):
+        figures = (f"{n:,}" for n in (seen.data, seen.parity, seen.recovered))
+        route = " – ".join(path.route)
+        table.add_row(str(path.path), path.state, *figures, f"{seen.lag_ms:.1f}", route)
+    console = display.console()
+    console.print(describe(lab), verdict(status), "", table, "", sep="\n")
+    for end in (End.SINK, End.SOURCE):
+        console.print(f"At the {AGENT_HOSTS[end]}: {_summary(status.agents[end])}")
+    if status.shared:
+        console.print(f"Shared, so not protected: {'; '.join(status.shared)}.")
+
+
+def _summary(agent: AgentStatus) -> str:
+    counters = agent.counters
+
+    def reasons(counts: dict[Any, int]) -> str:
+        return ", ".join(f"{key.replace('_', ' ')} {n:,}" for key, n in counts.items() if n)
+
+    parts = [f"{counters.frames_delivered:,} frames delivered, {counters.frames_lost:,} lost"]
+    if counters.symbols_recovered:
+        parts += [
+            f"{counters.symbols_recovered:,} symbols recovered ({reasons(counters.recovered)})"
+        ]
+    if counters.frames_shed:
+        parts += [f"{counters.frames_shed:,} outgoing frames shed"]
+    if any(counters.dropped.values()):
+        parts += [f"dropped ({reasons(counters.dropped)})"]
+    parts += [f"skew {agent.skew_ms:.1f} ms, gives up after {agent.give_up_ms:.0f} ms"]
+    return "; ".join(parts) + "."

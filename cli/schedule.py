@@ -1,0 +1,47 @@
+"""nps2 schedule"""
+
+import argparse
+from collections import Counter
+
+from nps2.cli import display, flags
+from nps2.errors import plural
+from nps2.schedule import Schedule
+from nps2.settings import Group
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    flags.add(parser, Group, only=("scheme", "paths", "failures", "protection", "moving"))
+
+
+def run(options: argparse.Namespace) -> None:
+    schedule = flags.read(options, Group, {"paths": 6}).schedule()
+    n, t, rounds = schedule.paths, schedule.failures, schedule.session_rounds
+    console = display.console()
+    console.print(
+        f"{schedule.scheme.upper()} on {plural(n, 'path')}, against {plural(t, 'failure')}: "
+        f"{plural(rounds, 'round')} a session, {plural(schedule.connections, 'connection')}"
+    )
+    for session in range(2 if schedule.moving else 1):
+        table = display.table(f"session {session + 1}", *(f"round {r + 1}" for r in range(rounds)))
+        columns = _session(schedule, session)
+        for path in range(1, n + 1):
+            table.add_row(f"path {path}", *(column[path] for column in columns))
+        console.print("", table, sep="\n")
+    console.print(
+        "\nxi^j is the j-th data symbol on path i in the session, and yi^r its parity in round r."
+        f"\nCapacity: ({n}−{t})/{n} = {n - t}/{n} = {float(schedule.capacity):.3f}"
+    )
+
+
+def _session(schedule: Schedule, session: int) -> list[dict[int, str]]:
+    """What each path carries in each round, in the paper's notation."""
+    sent: Counter[int] = Counter()
+    columns = []
+    for round in range(schedule.session_rounds):
+        slots = schedule.slots(session * schedule.session_rounds + round)
+        working = slots[: schedule.paths - schedule.failures]
+        sent.update(working)
+        columns.append(
+            {p: f"x{p}^{sent[p]}" if p in working else f"y{p}^{round + 1}" for p in slots}
+        )
+    return columns

@@ -1,0 +1,130 @@
+"""Test traffic between two Mininet hosts: a numbered UDP stream, and TCP by iperf3."""
+
+import json
+import socket
+import subprocess
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from nps2.errors import Error
+from nps2.experiments.doctor import require_program
+from nps2.experiments.ovs import SO_RCVBUFFORCE
+from nps2.experiments.processes import PYTHON, Daemon, inside, namespace, wait_until
+from nps2.hostagents import linux
+
+MIXED_SIZES = (18, 1472)  # bytes of UDP payload: from the shortest Ethernet frame to the longest
+
+
+@dataclass(frozen=True)
+class Figures:
+    sent: int
+    received: int
+    lost: int
+    duplicated: int
+    reordered: int
+    corrupt: int
+    bytes: int  # of payload received
+    longest_gap_ms: float  # between two arrivals, or from the last one to the end of sending
+    latency_ms: float | None  # one way, the median
+    latency_p99_ms: float | None
+    latency_max_ms: float | None
+
+
+class UdpStream:
+    """Starts on creation, and runs for `seconds` or until `stop`."""
+
+    def __init__(
+        self,
+        source: Any,
+        sink: Any,
+        seconds: float,
+        rate: float = 5000,
+        sizes: tuple[int, int] = MIXED_SIZES,
+        seed: int = 0,
+    ) -> None:
+        with _socket(sink) as receiver, _socket(source) as sender:
+            receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+            receiver.bind((sink.IP(), 0))
+            sender.connect(receiver.getsockname())
+            fds = sender.fileno(), receiver.fileno()
+            job = {"rate": rate, "count": round(rate * seconds), "sizes": sizes, "seed": seed}
+            self._process = subprocess.Popen(
+                [*PYTHON, Path(__file__).with_name("probe.py"), json.dumps(job), *map(str, fds)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=fds,
+                bufsize=0,
+                start_new_session=True,
+            )
+        assert self._process.stdin and self._process.stdout
+        self._questions, self._answers = self._process.stdin, self._process.stdout
+        self._latest = self._answers.readline()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._process:
+            self._process.kill()
+
+    def figures(self) -> Figures:
+        """The figures so far. A packet counts as lost once it is well overdue."""
+        if not self._questions.closed:
+            with suppress(BrokenPipeError):
+                self._questions.write(b"\n")
+        self._latest = self._answers.readline() or self._latest
+        return Figures(**json.loads(self._latest))
+
+    def wait(self) -> Figures:
+        """Let it run its time, and return the final figures."""
+        if self._process.wait():
+            raise Error("The traffic generator failed.")
+        return self.figures()
+
+    def stop(self) -> Figures:
+        self._questions.close()
+        return self.wait()
+
+
+def _socket(host: Any) -> socket.socket:
+    with linux.network_namespace(namespace(host)):
+        return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+
+
+class Iperf:
+    """One run of iperf3, which starts on creation. `address` is the sink's unless given."""
+
+    PORT = 5201
+
+    def __init__(
+        self, source: Any, sink: Any, seconds: int, *options: object, address: str = ""
+    ) -> None:
+        require_program("iperf3", "iperf3")
+        server = [*inside(sink), "iperf3", "--server", "--one-off", "--forceflush"]
+        self._server = Daemon("iperf3", [*server, "--port", self.PORT])
+        wait_until(lambda: "listening" in self._server.log(), self._server.log)
+        client = ["iperf3", "--json", "--client", address or sink.IP(), "--time", seconds, *options]
+        self._client = subprocess.Popen(
+            [*inside(source), *map(str, client)], stdout=subprocess.PIPE, start_new_session=True
+        )
+        self._seconds = seconds
+
+    def wait(self) -> dict[str, Any]:
+        """iperf3's own summary."""
+        try:
+            report = json.loads(self._client.communicate(timeout=self._seconds + 15)[0])
+        except subprocess.TimeoutExpired:
+            report = {"error": "it never finished"}
+        finally:
+            with self._client:
+                self._client.kill()
+            self._server.stop()
+        if "error" in report:
+            raise Error(f"iperf3 failed: {report['error']}")
+        return dict(report["end"])
+
+    def goodput(self) -> float:
+        """Mbit/s, as the receiver counted."""
+        return float(self.wait()["sum_received"]["bits_per_second"]) / 1e6

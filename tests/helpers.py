@@ -1,0 +1,63 @@
+"""Running nps2 as a user would, and labs as a program would."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from nps2.controller import plan
+from nps2.experiments.lab import Lab
+from nps2.experiments.processes import inside, wait_until
+from nps2.experiments.traffic import UdpStream
+from nps2.settings import Group
+from nps2.topologies import load
+
+ROOT = Path(__file__).parent.parent
+NPS2 = Path(sys.executable).with_name("nps2")
+
+
+def nps2(*arguments, check=True, timeout=120, **options):
+    command = [NPS2, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in done.stderr + done.stdout, done.stderr + done.stdout
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def refusal(*arguments, **options):
+    """The message of a command that must fail."""
+    done = nps2(*arguments, check=False, **options)
+    assert done.returncode in (1, 2), done.stdout
+    return done.stderr
+
+
+def statuses(output):
+    """What each `status --json` in a lab's output said."""
+    return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+
+
+def parallel_lab(paths=6, controller=None, **settings):
+    group = Group(paths=paths, **settings)
+    found = plan(load(f"parallel:{paths}"), "S", "R", failures=group.failures)
+    return Lab(found, group, controller)
+
+
+def stream(lab, connection=1, rate=2000, seconds=120, back=False):
+    hosts = [lab.net[f"src{connection}"], lab.net[f"dst{connection}"]]
+    return UdpStream(*(hosts[::-1] if back else hosts), seconds, rate)
+
+
+def carry(traffic, packets=200):
+    """Wait until the stream has sent that many more packets."""
+    goal = traffic.figures().sent + packets
+    wait_until(lambda: traffic.figures().sent >= goal, "The stream has stopped.")
+
+
+def assert_perfect(figures):
+    assert figures.sent > 0
+    assert (figures.lost, figures.duplicated, figures.reordered, figures.corrupt) == (0, 0, 0, 0)
+
+
+def on(host, *command):
+    command = [*inside(host), *map(str, command)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=60).stdout

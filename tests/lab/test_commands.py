@@ -1,0 +1,86 @@
+"""The commands that start labs, run as a user would run them."""
+
+import os
+import re
+import signal
+import subprocess
+import uuid
+from pathlib import Path
+
+import pytest
+from helpers import NPS2, nps2, refusal, statuses
+
+from nps2.errors import Error
+from nps2.experiments import doctor
+from nps2.experiments.processes import wait_until
+
+
+@pytest.mark.root
+def test_demo():
+    output = nps2("demo").stdout
+    protected, unprotected = re.search(r"packets lost +([\d,]+) +([\d,]+)", output).groups()
+    assert protected == "0"
+    assert int(unprotected.replace(",", "")) > 1000
+    assert re.search(r"flow changes after the cut +0 ", output)
+    assert "controller: ryu" in output
+
+
+@pytest.mark.root
+def test_a_script_mixes_our_commands_with_mininets(tmp_path):
+    script = tmp_path / "script"
+    script.write_text(
+        "cut 1  # carrier\ncut --silent 2\nsrc1 ping -c 3 -i 0.1 dst1\nstatus --json\n"
+        "link S m3 down\nsh sleep 0.5\nstatus\nheal\nstatus --json\nnodes\ncut 7\n"
+    )
+    done = nps2("lab", "--script", script, check=False)
+    cut, healed = statuses(done.stdout)
+    assert [path["state"] for path in cut["paths"][:3]] == ["down", "silent", "up"]
+    assert (cut["margin"], healed["margin"]) == (0, 2)
+    assert "3 received" in done.stdout
+    assert "Protection exceeded" in done.stdout
+    assert "dst1" in done.stdout
+    assert "line 11: There is no path 7. The paths are numbered 1 to 6." in done.stderr
+    assert done.returncode == 2
+
+
+def marked(mark):
+    """The processes that have `mark` in their environment."""
+    found = []
+    for environment in Path("/proc").glob("[0-9]*/environ"):
+        try:
+            found += [environment.parent.name] * (mark.encode() in environment.read_bytes())
+        except OSError:
+            continue
+    return found
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_lab_leaves_nothing_behind(ending):
+    mark = uuid.uuid4().hex
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen([NPS2, "demo"], env=os.environ | {"MARK": mark}, **options) as demo:
+        assert "NPS2-II" in demo.stdout.readline()
+        assert len(marked(mark)) > 10
+        demo.send_signal(ending)
+        assert "Traceback" not in demo.stdout.read()
+    wait_until(lambda: not marked(mark), lambda: f"Left behind: {marked(mark)}")
+    assert not list(Path("/run/nps2").iterdir())
+
+
+@pytest.mark.root
+def test_a_missing_open_vswitch_is_named():
+    environment = os.environ | {"PATH": "/usr/bin"}
+    assert "Open vSwitch: apt install openvswitch-switch" in refusal("demo", env=environment)
+    assert nps2("doctor", env=environment, check=False).returncode == 1
+    assert "Labs can run here." in nps2("doctor").stdout
+
+
+def test_a_lack_of_root_is_named(monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    with pytest.raises(Error, match="root: run it with sudo"):
+        doctor.require_lab()
+
+
+def test_too_few_paths_are_named():
+    assert "takes at least 3 paths, not 2" in refusal("lab", "--paths", 2)
