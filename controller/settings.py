@@ -19,9 +19,9 @@ class Framework(StrEnum):
         return self.value.replace("-", "_")
 
     @classmethod
-    def choose(cls, wanted: "Framework | None" = None) -> "Framework":
+    def choose(cls, wanted: str | None = None) -> "Framework":
         """The one that is wanted, or else Ryu if it is installed."""
-        for framework in [wanted] if wanted else list(cls):
+        for framework in [cls(wanted)] if wanted else list(cls):
             if find_spec(framework.package):
                 return framework
         raise Error(f"{wanted or 'os-ken'} is not installed. `./run` installs both controllers.")

@@ -11,6 +11,7 @@ from typing import Any
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
+from nps2.errors import Error
 from nps2.experiments.doctor import has_kernel_datapath
 from nps2.experiments.isolation import isolate
 from nps2.experiments.processes import Daemon, scratch_directory, wait_until
@@ -52,7 +53,9 @@ def sandbox() -> Iterator[None]:
     """
     with private_network(), ExitStack() as stack:
         directory = Path(stack.enter_context(scratch_directory()))
-        stack.enter_context(_environment(OVS_RUNDIR=str(directory), OVS_LOGDIR=str(directory)))
+        # Without a timeout, Mininet's ovs-vsctl waits for ever on an ovs-vswitchd that has died.
+        timeout = str(linux.TIMEOUT)
+        stack.enter_context(_environment(OVS_RUNDIR=str(directory), OVS_CTL_TIMEOUT=timeout))
         database, address = directory / "conf.db", directory / "db.sock"
         linux.run("ovsdb-tool", "create", database)
         server = Daemon("ovsdb-server", ["ovsdb-server", database, f"--remote=punix:{address}"])
@@ -61,7 +64,11 @@ def sandbox() -> Iterator[None]:
         linux.run("ovs-vsctl", "--retry", "--timeout=10", "--no-wait", "init")
         switches = Daemon("ovs-vswitchd", ["ovs-vswitchd", "--pidfile", "-vsyslog:off"])
         stack.callback(switches.stop)
-        yield
+        try:
+            yield
+        except Error:
+            switches.check()  # if it has died, that is the cause
+            raise
 
 
 def enlarge_buffers() -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from nps2.errors import Error
 
 CLONE_NEWNET = 0x40000000
+TIMEOUT = 60  # seconds for a command
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -26,9 +27,11 @@ def run(*command: object, input: str = "") -> str:
     """Run a program, without a shell, and return what it prints."""
     words = [str(word) for word in command]
     try:
-        done = subprocess.run(words, input=input, capture_output=True, text=True, check=False)
+        done = subprocess.run(words, input=input, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     except FileNotFoundError:
         raise Error(f"{words[0]} is not installed. `nps2 doctor` lists what is missing.") from None
+    except subprocess.TimeoutExpired:
+        raise Error(f"`{' '.join(words)}` didn't finish in {TIMEOUT} seconds.") from None
     if done.returncode:
         raise Error(f"`{' '.join(words)}` failed: {done.stderr.strip() or done.stdout.strip()}")
     return done.stdout
