@@ -3,7 +3,8 @@
 import difflib
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from nps2.errors import InputError
@@ -16,6 +17,7 @@ class Node:
     id: NodeId
     label: str
     position: tuple[float, float] | None = None  # x to the right, y upwards
+    is_host: bool = False  # a path may start or end at a host, but not pass through
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class Topology:
     def dpids(self) -> dict[NodeId, int]:
         """Each node's OpenFlow datapath id: its place in the input, from 1."""
         return {node.id: dpid for dpid, node in enumerate(self.nodes, 1)}
+
+    def keeping(self, ids: Collection[NodeId]) -> "Topology":
+        """The part that these nodes span."""
+        nodes = tuple(node for node in self.nodes if node.id in ids)
+        links = tuple(link for link in self.links if link.a in ids and link.b in ids)
+        return replace(self, nodes=nodes, links=links)
 
     def find(self, name: NodeId) -> NodeId:
         """The node with this label or id. `id:7` is always an id."""

@@ -1,0 +1,10 @@
+graph [
+  node [ id 0 label "Zürich" Longitude 8.54 Latitude 47.37 ]
+  node [ id 1 label "Washington, DC" Longitude -77.04 Latitude 38.9 ]
+  node [ id 2 label "Bern" Longitude 7.45 Latitude 46.95 ]
+  edge [ source 0 target 1 ]
+  edge [ source 0 target 1 ]
+  edge [ source 0 target 2 ]
+  edge [ source 1 target 2 ]
+  edge [ source 2 target 2 ]
+]

@@ -1,0 +1,37 @@
+"""Topology files. The format is told by the content, since names such as `.txt` tell nothing."""
+
+import re
+from pathlib import Path
+
+from nps2.errors import InputError
+from nps2.files import read_text
+from nps2.topologies.graph import Topology
+from nps2.topologies.readers import gml, jsons, sndlib, table, xmls
+from nps2.topologies.readers.draft import Draft
+
+_ENCODING_HINT = "Name its code page, as in --encoding cp1252, or save it as UTF-8."
+
+
+def read(
+    path: Path, encoding: str | None = None, assume_km: bool = False, name: str = ""
+) -> Topology:
+    text = read_text(path, encoding, _ENCODING_HINT)
+    try:
+        return parse(text, name or path.stem, assume_km)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse(text: str, name: str, assume_km: bool = False) -> Topology:
+    draft, start = Draft(assume_km), text.lstrip()[:1]
+    if start == "<":
+        xmls.read(text.strip(), draft)
+    elif start in ("{", "["):
+        jsons.read(text, draft)
+    elif re.search(r"^[ \t]*(\?SNDlib|NODES[ \t]*\([ \t]*$)", text, re.IGNORECASE | re.MULTILINE):
+        sndlib.read(text, draft)
+    elif re.search(r"\bgraph\s*\[", text, re.IGNORECASE):
+        gml.read(text, draft)
+    else:
+        table.read(text, draft)
+    return draft.finish(name)

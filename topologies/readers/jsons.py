@@ -1,0 +1,81 @@
+"""networkx's node-link and adjacency JSON, which topohub uses too, and MiniEdit's files."""
+
+import json
+import re
+from itertools import accumulate
+from typing import Any
+
+from nps2.errors import InputError
+from nps2.topologies.graph import Topology
+from nps2.topologies.readers.draft import Draft, check_depth, first, number, plain_keys
+
+Object = dict[str, Any]
+
+
+def read(text: str, draft: Draft) -> None:
+    brackets = re.findall(r"[\[\]{}]", re.sub(r'"(?:[^"\\]++|\\.)*+"?', "", text))
+    check_depth(max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0))
+    try:
+        document = _object(json.loads(text))
+    except ValueError as error:
+        raise InputError(f"it is not valid JSON: {error}.") from None
+    if "switches" in document:
+        _read_miniedit(document, draft)
+    elif "nodes" in document:
+        _read_networkx(document, draft)
+    else:
+        raise InputError('this JSON has neither networkx\'s "nodes" nor MiniEdit\'s "switches".')
+
+
+def write(topology: Topology) -> str:
+    """Node-link JSON with the names and lengths, and the nodes in their order."""
+    nodes = [{"id": node.id, "label": topology.names[node.id]} for node in topology.nodes]
+    edges = [{"source": link.a, "target": link.b, "km": link.km} for link in topology.links]
+    return json.dumps({"directed": False, "multigraph": True, "nodes": nodes, "edges": edges})
+
+
+def _object(value: object) -> Object:
+    return plain_keys(value) if isinstance(value, dict) else {}
+
+
+def _objects(value: object, name: str) -> list[Object]:
+    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
+        raise InputError(f'"{name}" must be a list of objects.')
+    return list(map(_object, value))
+
+
+def _read_networkx(document: Object, draft: Draft) -> None:
+    # Anyone's `pos` may be a drawing's. topohub's is meant as longitude and latitude.
+    from_topohub = "stats" in _object(document.get("graph"))
+    x, y = ("longitude", "latitude") if from_topohub else ("x", "y")
+    nodes = _objects(document["nodes"], "nodes")
+    for node in nodes:
+        position = node.get("pos")
+        placed = dict(zip((x, y), position, strict=False)) if isinstance(position, list) else {}
+        draft.add_node(first(node, "id", "name"), placed | node)
+    if from_topohub:
+        draft.distrust_whole_degrees()
+
+    adjacency = document.get("adjacency")
+    if isinstance(adjacency, list):  # lists every link from both ends
+        for id, neighbours in zip(list(draft.nodes), adjacency, strict=False):
+            for edge in _objects(neighbours, "adjacency"):
+                draft.add_link(id, edge.get("id"), edge)
+        return
+    for edge in _objects(first(document, "edges", "links"), "edges"):
+        lengths = {} if from_topohub and not draft.geographic else edge
+        draft.add_link(edge.get("source"), edge.get("target"), lengths)
+    draft.cables = document.get("multigraph") is True and not document.get("directed")
+    if document.get("multigraph") is False:  # to networkx, a repeated edge is the same edge
+        draft.links = list({frozenset((link.a, link.b)): link for link in draft.links}.values())
+
+
+def _read_miniedit(document: Object, draft: Draft) -> None:
+    for kind in ("switches", "hosts"):
+        for node in _objects(document.get(kind, []), kind):
+            name = _object(node.get("opts")).get("hostname")
+            position = {"x": node.get("x"), "y": -(number(node.get("y")) or 0)}
+            draft.add_node(name, position, is_host=kind == "hosts")
+    for link in _objects(document.get("links"), "links"):
+        draft.add_link(link.get("src"), link.get("dest"), {})
+    draft.cables = True

@@ -1,0 +1,37 @@
+"""SNDlib's native format."""
+
+import re
+from collections.abc import Iterator
+
+from nps2.errors import InputError
+from nps2.topologies.readers.draft import Draft
+
+
+def read(text: str, draft: Draft) -> None:
+    lines = [re.findall(r"[()]|[^\s()]+", line.partition("#")[0]) for line in text.split("\n")]
+    for number, words in _section(lines, "NODES"):
+        match words:
+            case [id]:
+                draft.add_node(id, {})
+            case [id, "(", longitude, latitude, ")"]:
+                draft.add_node(id, {"longitude": longitude.rstrip(","), "latitude": latitude})
+            case _:
+                raise InputError(f"line {number}: expected a node, as NAME ( X Y ).")
+    for number, words in _section(lines, "LINKS"):
+        match words:
+            case [_, "(", source, target, ")", *_]:
+                draft.add_link(source, target, {})
+            case _:
+                raise InputError(f"line {number}: expected a link, as NAME ( SOURCE TARGET ).")
+    draft.distrust_whole_degrees()
+
+
+def _section(lines: list[list[str]], name: str) -> Iterator[tuple[int, list[str]]]:
+    inside = False
+    for number, words in enumerate(lines, 1):
+        if inside and words == [")"]:
+            return
+        if inside and words:
+            yield number, words
+        inside = inside or (words[1:] == ["("] and words[0].upper() == name)
+    raise InputError(f"its {name} section is {'never closed' if inside else 'missing'}.")
