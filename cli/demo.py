@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     lab, console = network.read_lab(options, ordinary=True), display.console()
     with lab:
-        console.print(f"{describe(lab)} (controller: {lab.controller.status().framework})\n")
+        console.print(f"{describe(lab)}\nThe controller: {lab.controller.status().framework}\n")
         with Live(console=console, auto_refresh=False) as live:
             outcome = demo.run(lab, lambda moment: live.update(_view(moment), refresh=True))
     console.print("", _summary(lab, outcome), sep="\n")

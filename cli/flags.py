@@ -17,10 +17,18 @@ _METAVARS = {
     "protection": "PATH",
     "rate": "MBIT",
     "window": "ROUNDS",
+    "source": "NODE",
+    "sink": "NODE",
+    "delay": "MS|distance",
 }
 
 
-def add(parser: argparse.ArgumentParser, kind: type[Settings], only: Collection[str] = ()) -> None:
+def add(
+    parser: argparse.ArgumentParser,
+    kind: type[Settings],
+    only: Collection[str] = (),
+    positional: Collection[str] = (),
+) -> None:
     for name, field in kind.model_fields.items():
         if only and name not in only:
             continue
@@ -33,10 +41,13 @@ def add(parser: argparse.ArgumentParser, kind: type[Settings], only: Collection[
         else:
             options["metavar"] = _METAVARS.get(name, (field.title or name).split("_")[-1].upper())
         if get_origin(field.annotation) is tuple:
-            options |= {"action": "extend", "nargs": "+"}
+            options |= {"action": "extend", "nargs": "+" if types == [int] else 1}
         elif isinstance(field.default, int | float | str) and types != [bool]:
             options["help"] += f" (default: {field.default})"
-        parser.add_argument(kind.flag(name), dest=_key(kind, name), **options)
+        if name in positional:
+            parser.add_argument(_key(kind, name), nargs="?", **options)
+        else:
+            parser.add_argument(kind.flag(name), dest=_key(kind, name), **options)
 
 
 def read(
@@ -46,9 +57,12 @@ def read(
     origin: str = "",
 ) -> S:
     """The settings that the flags give, over `defaults`, which came from `origin`."""
+    return kind.parse({**(defaults or {}), **given(options, kind)}, origin if defaults else "")
+
+
+def given(options: argparse.Namespace, kind: type[Settings]) -> dict[str, Any]:
     keys = {name: _key(kind, name) for name in kind.model_fields}
-    given = {name: getattr(options, key) for name, key in keys.items() if key in options}
-    return kind.parse({**(defaults or {}), **given}, origin if defaults else "")
+    return {name: getattr(options, key) for name, key in keys.items() if key in options}
 
 
 def _key(kind: type[Settings], name: str) -> str:

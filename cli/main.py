@@ -11,6 +11,8 @@ from nps2.errors import Error, InputError
 COMMANDS = {
     "demo": "stream packets, cut two links, and count what is lost",
     "schedule": "print which path carries what in each round",
+    "plan": "find disjoint paths of least cost in a network",
+    "topologies": "list the built-in networks and their best-connected sites",
     "lab": "open Mininet's prompt on a protected network",
     "controller": "run the controller by itself",
     "agent": "run one end's agent by itself",

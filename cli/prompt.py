@@ -104,10 +104,10 @@ def _numbers(words: list[str]) -> list[int]:
 
 
 def describe(lab: Lab) -> str:
-    group = lab.group
+    group, notes = lab.group, "".join(f"\nNote: {note}" for note in lab.plan.topology.notes)
     return (
         f"{group.scheme.upper()} on {len(lab.plan.paths)} {group.disjoint}-disjoint paths of "
-        f"{lab.plan.topology.name}, against {plural(group.failures, 'failure')}"
+        f"{lab.plan.topology.name}, against {plural(group.failures, 'failure')}{notes}"
     )
 
 

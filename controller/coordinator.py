@@ -89,6 +89,8 @@ class Coordinator:
         if port.switch not in self._installed:
             return []
         self._fabric.take_probe(port, frame, now)
+        if self._fabric.is_linked(port):  # so a hello here was flooded by another app
+            return []
         hello = dissect(frame, wire.Kind.HELLO)
         if hello is None or not isinstance(hello.terms, wire.Terms):
             return []

@@ -37,6 +37,10 @@ class Fabric:
     def is_up(self, port: Port) -> bool:
         return self.switches.get(port.switch, {}).get(port.number, False)
 
+    def is_linked(self, port: Port) -> bool:
+        """Whether the port leads to another switch."""
+        return port in self._peers
+
     def wires(self) -> list[Wire]:
         """The links that are up."""
         pairs = (pair for pair in self._peers.items() if pair[0] < pair[1])

@@ -41,6 +41,8 @@ class PlannedPath:
 @dataclass(frozen=True)
 class Plan:
     topology: Topology
+    sources: tuple[NodeId, ...]
+    sinks: tuple[NodeId, ...]
     paths: tuple[PlannedPath, ...]  # shortest first
     disjoint: Disjoint
     weight: Weight  # hops, even if km was asked for, where lengths are unknown
@@ -53,6 +55,11 @@ class Plan:
             return None
         return (max(lengths) - min(lengths)) * MS_PER_KM
 
+    def fewest_hops(self, paths: int) -> "Plan":
+        """The best plan between the same ends with only so many paths."""
+        ends = self.sources, self.sinks
+        return plan(self.topology, *ends, paths, failures=0, disjoint=self.disjoint)
+
 
 def plan(
     topology: Topology,
@@ -64,7 +71,7 @@ def plan(
     disjoint: Disjoint | str = Disjoint.LINK,
     weight: Weight | str = Weight.HOPS,
 ) -> Plan:
-    """Find `paths` disjoint paths between two nodes or sets of nodes, given by their ids.
+    """Find `paths` disjoint paths between two nodes or sets of nodes, given by id or label.
 
     Without `paths`, find as many as there are. There must be more than `failures`.
     """
@@ -80,7 +87,7 @@ def plan(
     if most < (paths or failures + 1):
         raise TooFewPathsError(network.shortage(most, paths, failures))
     found = network.cheapest(paths or min(most, MAX_PATHS))
-    return Plan(topology, found, network.disjoint, network.weight)
+    return Plan(topology, tuple(sources), tuple(sinks), found, network.disjoint, network.weight)
 
 
 def _nodes(topology: Topology, given: NodeId | Sequence[NodeId]) -> list[NodeId]:
@@ -145,7 +152,7 @@ class _FlowNetwork:
         ways += [f"--failures {most - 1}"] * (most <= failures)
         advice = f"Try {' '.join(ways)}."
         if most == 1:
-            advice = "One path can't protect itself: add a link, or choose other nodes."
+            advice = "One path can't protect itself. For a host with one link, name its switch."
         if self.disjoint is Disjoint.NODE:
             loose = _FlowNetwork(
                 self.topology, self.sources, self.sinks, Disjoint.LINK, self.weight
@@ -176,8 +183,10 @@ class _FlowNetwork:
             yield from (((node, "in"), (node, "out"), None) for node in order)
         arcs = [(link.a, link.b, index) for index, link in enumerate(links)]
         arcs += [(b, a, index) for a, b, index in arcs]
+        hosts = {node.id for node in self.topology.nodes if node.is_host}
+        no_exit = {*self.sinks, *hosts.difference(self.sources)}
         for a, b, index in sorted(arcs, key=lambda arc: (order[arc[0]], order[arc[1]], arc[2])):
-            if a != b and a not in self.sinks and b not in self.sources:
+            if a != b and a not in no_exit and b not in self.sources:
                 tail = START if a in self.sources else (a, "out" if split else "in")
                 yield tail, FINISH if b in self.sinks else (b, "in"), index
 

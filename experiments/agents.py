@@ -1,9 +1,11 @@
 """The two agents of a protection group, run on Mininet hosts."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from nps2.errors import Error
 from nps2.experiments.processes import (
     NPS2,
     Daemon,
@@ -12,12 +14,13 @@ from nps2.experiments.processes import (
     scratch_directory,
     wait_until,
 )
+from nps2.health import SILENCE
 from nps2.hostagents import linux
 from nps2.hostagents.agent import tap_mac
 from nps2.hostagents.settings import AgentSettings
 from nps2.hostagents.status_socket import ask
 from nps2.settings import End, Group
-from nps2.status import AgentStatus
+from nps2.status import AgentStatus, PathState
 
 
 class Agents:
@@ -48,7 +51,14 @@ class Agents:
         return next((status.problem for status in self.status().values() if status.problem), "")
 
     def wait_ready(self, timeout: float = 20) -> None:
+        """Wait until traffic can flow, and has had the time to be heard on every path."""
         wait_until(lambda: not self.problem(), self.problem, timeout)
+        with suppress(Error):  # a path may well be cut
+            wait_until(self._all_up, "", timeout=SILENCE)
+
+    def _all_up(self) -> bool:
+        paths = (path for status in self.status().values() for path in status.paths)
+        return all(path.state is PathState.UP for path in paths)
 
     def stop(self) -> None:
         for daemon in self.daemons.values():

@@ -1,16 +1,39 @@
-"""What can be done to a link: cut it, silence it, or limit its rate.
+"""What can be done to a link: cut it, slow it, delay it, or spoil its frames.
 
 Frames are caught as they leave an interface. A userspace switch reads its ports before any hook
 on the way in could act.
 """
 
-from collections.abc import Iterable
+import json
+import subprocess
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from nps2.experiments.processes import inside
+from pydantic import Field
+
+from nps2.errors import Error
+from nps2.experiments import line
+from nps2.experiments.doctor import has_netem
+from nps2.experiments.processes import PYTHON, inside
 from nps2.hostagents import linux
+from nps2.settings import Settings
 
 FRAME = 1514  # bytes
+
+
+class Impairment(Settings):
+    """What is wrong with one direction of a link."""
+
+    delay: float = Field(0, ge=0, le=10_000, description="added delay in ms")
+    jitter: float = Field(0, ge=0, le=10_000, description="up to this many ms more: reorders")
+    loss: float = Field(0, ge=0, le=1, description="share of frames dropped")
+    duplicate: float = Field(0, ge=0, le=1, description="share of frames sent twice")
+    damage: float = Field(0, ge=0, le=1, description="share of frames altered or cut short")
+    rate: float | None = Field(None, ge=0.01, description="Mbit/s")
+
+
+SOUND = Impairment()
+SILENT = Impairment(loss=1)
 
 
 def set_carrier(interfaces: Iterable[Any], up: bool) -> None:
@@ -24,19 +47,76 @@ def set_carrier(interfaces: Iterable[Any], up: bool) -> None:
         linux.run(*place, "ip", "-batch", "-", input=commands)
 
 
-def set_verdicts(verdicts: dict[str, str]) -> None:
-    """Give each switch interface an nftables rule for what leaves it, all at one instant."""
-    script = ["add table netdev nps2"]
-    for name, verdict in verdicts.items():
-        hook = f'{{ type filter hook egress device "{name}" priority 0; }}'
-        script += [f"add chain netdev nps2 {name} {hook}", f"flush chain netdev nps2 {name}"]
-        script += [f"add rule netdev nps2 {name} {verdict}"] if verdict else []
-    linux.run("nft", "-f", "-", input="\n".join(script) + "\n")
+class Impairments:
+    """Those in force on the switches' interfaces."""
+
+    def __init__(self) -> None:
+        self.current: dict[str, Impairment] = {}
+        self._line: subprocess.Popen[str] | None = None
+
+    def set(self, wanted: Mapping[str, Impairment]) -> None:
+        """Change them all at one instant, as far as nftables is concerned."""
+        rules, qdiscs, for_line = [], [], {}
+        for name, impairment in wanted.items():
+            before, self.current[name] = self.current.get(name, SOUND), impairment
+            if _qdisc(impairment) != _qdisc(before):
+                qdiscs += [f"qdisc del dev {name} root"] * bool(_qdisc(before))
+                qdiscs += [f"qdisc replace dev {name} root {q}" for q in [_qdisc(impairment)] if q]
+            if _needs_line(impairment):
+                for_line[name] = impairment.model_dump()
+            if _verdicts(name, impairment) != _verdicts(name, before):
+                chain = f"netdev nps2 {name}"
+                hook = f'{{ type filter hook egress device "{name}" priority 0; }}'
+                rules += [f"add chain {chain} {hook}", f"flush chain {chain}"]
+                rules += [f"add rule {chain} {verdict}" for verdict in _verdicts(name, impairment)]
+        if for_line:
+            self._tell_line(for_line)
+        if rules:
+            linux.run("nft", "-f", "-", input="\n".join(["add table netdev nps2", *rules, ""]))
+        if qdiscs:
+            linux.run("tc", "-batch", "-", input="\n".join([*qdiscs, ""]))
+
+    def close(self) -> None:
+        if self._line:
+            with self._line:
+                self._line.kill()
+
+    def _tell_line(self, impairments: dict[str, Any]) -> None:
+        self._line = self._line or subprocess.Popen(
+            [*PYTHON, line.__file__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        assert self._line.stdin and self._line.stdout
+        print(json.dumps(impairments), file=self._line.stdin, flush=True)
+        if not self._line.stdout.readline():
+            raise Error("The program that delays frames has stopped.")
 
 
-def limit_rate(interfaces: Iterable[str], mbit: float) -> None:
-    burst = max(4 * FRAME, int(mbit * 1e6 / 8 * 0.005))
-    queue = max(100 * FRAME, 10 * burst)
-    qdisc = f"root tbf rate {mbit}mbit burst {burst} limit {queue}"
-    script = "".join(f"qdisc replace dev {name} {qdisc}\n" for name in interfaces)
-    linux.run("tc", "-batch", "-", input=script)
+def _by_netem(impairment: Impairment) -> bool:
+    plain = not (impairment.jitter or impairment.duplicate or impairment.damage)
+    return bool(impairment.delay) and plain and impairment.loss in (0, 1) and has_netem()
+
+
+def _needs_line(impairment: Impairment) -> bool:
+    harms = any(impairment.model_dump(exclude={"rate"}).values())
+    return harms and impairment.loss < 1 and not _by_netem(impairment)
+
+
+def _verdicts(interface: str, impairment: Impairment) -> list[str]:
+    if _needs_line(impairment):
+        back = f"meta mark {line.MARK} meta mark set 0 accept"
+        return [back, f'fwd to "{line.tap_name(interface)}"']
+    return ["drop"] if impairment.loss == 1 else []
+
+
+def _qdisc(impairment: Impairment) -> str:
+    rate = f"rate {impairment.rate}mbit" if impairment.rate else ""
+    if _by_netem(impairment):
+        return f"netem delay {impairment.delay:f}ms {rate} limit 100000"
+    if not impairment.rate:
+        return ""
+    burst = max(4 * FRAME, int(impairment.rate * 1e6 / 8 * 0.005))
+    return f"tbf {rate} burst {burst} limit {max(100 * FRAME, 10 * burst)}"

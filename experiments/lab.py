@@ -10,44 +10,51 @@ namespace of its own host, `srcI` or `dstI`.
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 from mininet.link import Intf
 from mininet.net import Mininet
 
-from nps2.controller.planner import Plan
+from nps2.controller.planner import MS_PER_KM, Plan, plan
 from nps2.controller.rules import Hop
 from nps2.controller.settings import Framework
-from nps2.errors import InputError
+from nps2.errors import InputError, plural
 from nps2.experiments import baselines, faults
 from nps2.experiments.agents import Agents, add_tap, configure
 from nps2.experiments.controller import Controller
+from nps2.experiments.faults import Impairment
 from nps2.experiments.flows import FlowTables
 from nps2.experiments.ovs import Switch, enlarge_buffers, sandbox
-from nps2.experiments.processes import inside, wait_until
+from nps2.experiments.processes import inside, scratch_directory, wait_until
+from nps2.experiments.settings import Network
 from nps2.experiments.status import Status
 from nps2.hostagents import linux
 from nps2.hostagents.settings import AgentSettings
 from nps2.schedule import check_path
 from nps2.settings import End, Group
 from nps2.status import PathState
+from nps2.topologies import Topology
+from nps2.topologies.readers import jsons
 from nps2.topologies.topo import GraphTopo, interface_name
 
 AGENT_HOSTS = {End.SOURCE: "distributor", End.SINK: "collector"}
 CLIENTS = {End.SOURCE: "src", End.SINK: "dst"}
+MAX_SWITCHES = 100  # one process runs them all, and each slows the others
 
 
 class Lab:
     """Runs for the length of a `with` block."""
 
-    def __init__(
-        self, plan: Plan, group: Group, framework: Framework | None = None, ordinary: bool = False
-    ) -> None:
-        self.plan = plan
-        self.group = group.but(paths=len(plan.paths))
-        self._framework = Framework.choose(framework)
+    def __init__(self, network: Network, group: Group, ordinary: bool = False) -> None:
+        """Plans, and so finds any mistake, before anything starts."""
+        self.plan = _emulated(network.plan(group), group)
+        self.group = group.but(paths=len(self.plan.paths))
+        self._framework = Framework.choose(network.controller)
+        self._delays = _delays(self.plan.topology, network.delay)
         self._ordinary = ordinary
-        self._silenced: set[str] = set()
+        self._impairments = faults.Impairments()
 
     def __enter__(self) -> Self:
         with ExitStack() as self._stack:
@@ -67,20 +74,25 @@ class Lab:
 
     def cut(self, paths: Iterable[int], silent: bool = False) -> None:
         """Cut the link in the middle of each path. A silent cut leaves the carrier up."""
-        ends = [end for path in paths for end in self.middle(path)]
         if silent:
-            self._silenced |= {end.name for end in ends}
-            faults.set_verdicts({end.name: "drop" for end in ends})
+            self.impair(paths, faults.SILENT)
         else:
-            faults.set_carrier(ends, up=False)
+            faults.set_carrier([end for path in paths for end in self.middle(path)], up=False)
+
+    def impair(self, paths: Iterable[int], impairment: Impairment, one_way: bool = False) -> None:
+        """Spoil the link in the middle of each path: both ways, or towards the sink alone."""
+        ends = [end.name for path in paths for end in self.middle(path)[: 1 if one_way else 2]]
+        changes = impairment.model_dump(exclude_defaults=True, exclude={"delay"})
+        sound = {end: self._sound.get(end, faults.SOUND) for end in ends}
+        self._impairments.set(
+            {end: s.but(delay=s.delay + impairment.delay, **changes) for end, s in sound.items()}
+        )
 
     def heal(self, paths: Iterable[int] = ()) -> None:
         """Mend all links of these paths, or of all paths."""
         ends = [end for path in paths or self._links for link in self.links(path) for end in link]
         faults.set_carrier(ends, up=True)
-        if silenced := self._silenced & {end.name for end in ends}:
-            self._silenced -= silenced
-            faults.set_verdicts(dict.fromkeys(silenced, ""))
+        self._impairments.set({e.name: self._sound.get(e.name, faults.SOUND) for e in ends})
 
     def restart(self, part: str) -> None:
         """Kill `distributor`, `collector` or `controller`, and wait until it is back."""
@@ -95,8 +107,7 @@ class Lab:
             raise InputError(f"Can't restart {part!r}. Name distributor, collector or controller.")
 
     def status(self) -> Status:
-        groups = {group.id: group for group in self.controller.status().groups}
-        return Status.of(self.agents.status(), groups.get(self.group.id))
+        return Status.of(self.agents.status(), self.controller.status())
 
     def wait_for(self, paths: Iterable[int], up: bool, timeout: float = 10) -> None:
         """Wait until both agents see these paths up, or see them fail."""
@@ -146,9 +157,10 @@ class Lab:
 
         self.net = Mininet(topo, switch=Switch, controller=None, build=False)
         self._stack.callback(self._stop_nodes)
-        self.controller = self.net.addController(
-            Controller(framework=self._framework, topology=self.plan.topology.name)
-        )
+        chart = Path(self._stack.enter_context(scratch_directory())) / "topology.json"
+        chart.write_text(jsons.write(self.plan.topology))
+        self.controller = Controller(framework=self._framework, topology=str(chart))
+        self.net.addController(self.controller)
         self.net.build()
         self._taps: dict[End, list[str]] = {end: [] for end in End}
         for (end, connection), name in clients.items():
@@ -177,10 +189,13 @@ class Lab:
             timeout=20 + links / 5,
         )
         enlarge_buffers()
-        if self.group.rate:
-            faults.limit_rate(
-                (end for link in self.topo.link_ends for end in link), self.group.rate
-            )
+        self._sound = {
+            end: Impairment(delay=delay, rate=self.group.rate)
+            for delay, ends in zip(self._delays, self.topo.link_ends, strict=True)
+            for end in ends
+        }
+        self._stack.callback(self._impairments.close)
+        self._impairments.set(self._sound)
         self.agents.wait_ready()
         (group,) = self.controller.status().groups
         self._links = {route.path: self._trace(route.hops) for route in group.paths}
@@ -215,6 +230,35 @@ class Lab:
             controller.stop()
         for node in self.net.values():
             node.terminate()
+
+
+def _emulated(found: Plan, group: Group) -> Plan:
+    """The same plan without the other hosts, and in a large network with only its own nodes."""
+    topology, keep = found.topology, {node for path in found.paths for node in path.nodes}
+    if len(topology.nodes) <= MAX_SWITCHES:
+        keep |= {node.id for node in topology.nodes if not node.is_host}
+    if len(keep) == len(topology.nodes):
+        return found
+    notes = (*topology.notes, f"The lab has {len(keep)} of the {len(topology.nodes)} nodes.")
+    sources, sinks = ([path.nodes[side] for path in found.paths] for side in (0, -1))
+    options: dict[str, Any] = {
+        "failures": group.failures,
+        "disjoint": found.disjoint,
+        "weight": found.weight,
+    }
+    return plan(replace(topology.keeping(keep), notes=notes), sources, sinks, len(sinks), **options)
+
+
+def _delays(topology: Topology, delay: float | str) -> list[float]:
+    """Each link's, in ms."""
+    if not isinstance(delay, str):
+        return [delay] * len(topology.links)
+    if unknown := sum(link.km is None for link in topology.links):
+        raise InputError(
+            f"{topology.name} has {plural(unknown, 'link')} of unknown length, so delay can't "
+            "come from distance. Give it in ms, as in --delay 2."
+        )
+    return [(link.km or 0) * MS_PER_KM for link in topology.links]
 
 
 def _address(connection: int, end: End) -> str:

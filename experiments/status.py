@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nps2.controller.status import GroupStatus
+from nps2.controller.status import ControllerStatus
 from nps2.settings import End
 from nps2.status import AgentStatus, PathState
 
@@ -25,7 +25,9 @@ class Status:
     agents: dict[End, AgentStatus]
 
     @classmethod
-    def of(cls, agents: dict[End, AgentStatus], group: GroupStatus | None) -> "Status":
+    def of(cls, agents: dict[End, AgentStatus], controller: ControllerStatus | None) -> "Status":
+        groups = controller.groups if controller else ()
+        group = next((group for group in groups if group.id == agents[End.SINK].group), None)
         routes = {route.path: route.switches for route in group.paths} if group else {}
         paths = tuple(
             PathSummary(a.path, _joint_state([a.state, b.state]), routes.get(a.path, ()))

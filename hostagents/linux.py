@@ -27,7 +27,9 @@ def run(*command: object, input: str = "") -> str:
     """Run a program, without a shell, and return what it prints."""
     words = [str(word) for word in command]
     try:
-        done = subprocess.run(words, input=input, capture_output=True, text=True, timeout=TIMEOUT, check=False)
+        done = subprocess.run(
+            words, input=input, capture_output=True, text=True, timeout=TIMEOUT, check=False
+        )
     except FileNotFoundError:
         raise Error(f"{words[0]} is not installed. `nps2 doctor` lists what is missing.") from None
     except subprocess.TimeoutExpired:

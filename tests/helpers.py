@@ -3,14 +3,14 @@
 import json
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
-from nps2.controller import plan
 from nps2.experiments.lab import Lab
 from nps2.experiments.processes import inside, wait_until
+from nps2.experiments.settings import Network
 from nps2.experiments.traffic import UdpStream
 from nps2.settings import Group
-from nps2.topologies import load
 
 ROOT = Path(__file__).parent.parent
 NPS2 = Path(sys.executable).with_name("nps2")
@@ -37,9 +37,7 @@ def statuses(output):
 
 
 def parallel_lab(paths=6, controller=None, **settings):
-    group = Group(paths=paths, **settings)
-    found = plan(load(f"parallel:{paths}"), "S", "R", failures=group.failures)
-    return Lab(found, group, controller)
+    return Lab(Network(controller=controller), Group(paths=paths, **settings))
 
 
 def stream(lab, connection=1, rate=2000, seconds=120, back=False):
@@ -61,3 +59,11 @@ def assert_perfect(figures):
 def on(host, *command):
     command = [*inside(host), *map(str, command)]
     return subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
+
+
+def cut_every_pair(lab, traffic, silent=False, packets=150):
+    for pair in combinations(range(1, lab.group.paths + 1), 2):
+        lab.cut(pair, silent)
+        carry(traffic, packets)
+        lab.heal(pair)
+        lab.wait_for(pair, up=True)

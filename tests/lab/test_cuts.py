@@ -1,10 +1,9 @@
 """Kernel traffic through Mininet, Open vSwitch and a real controller, while links are cut."""
 
 from contextlib import ExitStack
-from itertools import combinations
 
 import pytest
-from helpers import assert_perfect, carry, on, parallel_lab, stream
+from helpers import assert_perfect, carry, cut_every_pair, on, parallel_lab, stream
 
 from nps2.experiments.traffic import Iperf
 from nps2.settings import End
@@ -15,14 +14,6 @@ pytestmark = pytest.mark.root
 
 def recovered(lab):
     return lab.agents.status_of(End.SINK).counters.recovered
-
-
-def cut_every_pair(lab, traffic, silent, packets=150):
-    for pair in combinations(range(1, lab.group.paths + 1), 2):
-        lab.cut(pair, silent)
-        carry(traffic, packets)
-        lab.heal(pair)
-        lab.wait_for(pair, up=True)
 
 
 @pytest.mark.parametrize(

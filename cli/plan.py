@@ -1,0 +1,101 @@
+"""nps2 plan"""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from nps2.cli import display, flags
+from nps2.controller.planner import MS_PER_KM, Plan
+from nps2.controller.sites import Sites
+from nps2.errors import plural
+from nps2.settings import Group, Weight
+
+FORMAT_VERSION = 1
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    flags.add(parser, Sites, positional=["topology"])
+    flags.add(parser, Group, only=("paths", "failures", "disjoint", "weight"))
+    parser.add_argument("--draw", type=Path, metavar="FILE", help="draw it, to SVG, PNG or PDF")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(options: argparse.Namespace) -> None:
+    # One or two paths are a fair thing to ask for, with the protection that they can give.
+    asked = flags.given(options, Group).get("paths")
+    group = flags.read(options, Group, {"failures": {"1": 0, "2": 1}.get(str(asked), 2)})
+    plan = flags.read(options, Sites).plan(group)
+    report = _report(plan, group)
+    if options.draw:
+        from nps2.experiments.drawing import draw  # matplotlib is slow to import
+
+        draw(plan, options.draw)
+    if options.json:
+        print(json.dumps(report))
+    else:
+        _print(plan, report)
+
+
+def _report(plan: Plan, group: Group) -> dict[str, Any]:
+    topology, n, t = plan.topology, len(plan.paths), group.failures
+    notes = list(topology.notes)
+    if unknown := sum(link.km is None for link in topology.links):
+        which = "" if unknown == len(topology.links) else f" for {plural(unknown, 'link')}"
+        if group.weight is Weight.KM or not topology.ends:
+            notes.append(f"Lengths are unknown{which}, so the plan is by hops.")
+    return {
+        "version": FORMAT_VERSION,
+        "topology": {
+            "name": topology.name,
+            "nodes": len(topology.nodes),
+            "links": len(topology.links),
+        },
+        "paths": [
+            {
+                "nodes": path.nodes,
+                "labels": [topology.names[node] for node in path.nodes],
+                "hops": path.hops,
+                "km": None if path.km is None else round(path.km, 3),
+            }
+            for path in plan.paths
+        ],
+        "disjoint": plan.disjoint,
+        "weight": plan.weight,
+        "failures": t,
+        "capacity": (n - t) / n,
+        "skew_ms": None if plan.skew_ms is None else round(plan.skew_ms, 3),
+        "link_hops": {
+            "coding": sum(path.hops for path in plan.paths) / (n - t),
+            "duplication": sum(path.hops for path in plan.fewest_hops(t + 1).paths),
+        },
+        "notes": notes,
+    }
+
+
+def _print(plan: Plan, report: dict[str, Any]) -> None:
+    topology, n, t = plan.topology, len(plan.paths), report["failures"]
+    table = display.table(">path", ">hops", ">km", ">ms", "route")
+    for number, path in enumerate(report["paths"], 1):
+        km = path["km"]
+        lengths = ("–", "–") if km is None else (f"{km:,.0f}", f"{km * MS_PER_KM:.2f}")
+        table.add_row(str(number), str(path["hops"]), *lengths, " – ".join(path["labels"]))
+    coding, copies = report["link_hops"].values()
+    if coding == copies:
+        verdict = "Coding saves nothing here."
+    elif coding < copies:
+        verdict = f"Coding saves {1 - coding / copies:.0%}."
+    else:
+        verdict = f"Coding doesn't pay here: it costs {coding / copies - 1:.0%} more."
+    lines = [
+        f"Capacity against {plural(t, 'failure')}: {n - t}/{n} = {report['capacity']:.3f}",
+        f"Delay skew: {'unknown' if plan.skew_ms is None else f'{plan.skew_ms:.2f} ms'}",
+        f"Link-hops a packet: {coding:.1f}, beside {copies} for plain duplication on "
+        f"{plural(t + 1, 'path')}. {verdict}",
+        *(f"Note: {note}" for note in report["notes"]),
+    ]
+    title = (
+        f"{topology.name} ({len(topology.nodes):,} nodes, {len(topology.links):,} links): "
+        f"{plural(n, f'{plan.disjoint}-disjoint path')} of least total {plan.weight}"
+    )
+    display.console().print(title, "", table, "", *lines, sep="\n")

@@ -1,0 +1,37 @@
+"""nps2 topologies"""
+
+import argparse
+
+from nps2.cli import display, flags
+from nps2.controller.sites import Sites
+from nps2.topologies import Topology, load
+from nps2.topologies.connectivity import Pair, best_pairs
+from nps2.topologies.generators import GENERATORS
+from nps2.topologies.sources import hub_keys
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    flags.add(parser, Sites, only=["encoding"])
+    parser.add_argument("name", nargs="?", metavar="TOPOLOGY", help="show this one's best sites")
+
+
+def run(options: argparse.Namespace) -> None:
+    console = display.console()
+    if options.name:
+        topology = load(options.name, flags.read(options, Sites).encoding)
+        table = display.table(">paths", "source", "sink")
+        for pair in best_pairs(topology, count=10):
+            table.add_row(*_cells(topology, pair))
+        size = f"{len(topology.nodes):,} nodes, {len(topology.links):,} links"
+        console.print(f"{topology.name}: {size}", *topology.notes, "", table, sep="\n")
+        return
+    table = display.table("topology", ">nodes", ">links", ">paths", "source", "sink")
+    for topology in map(load, [*GENERATORS, *hub_keys()]):
+        counts = len(topology.nodes), len(topology.links)
+        table.add_row(topology.name, *map(str, counts), *_cells(topology, best_pairs(topology)[0]))
+    forms = " ".join(f"{name}:{generator.arguments}" for name, generator in GENERATORS.items())
+    console.print(table, f"\nGenerators: {forms}")
+
+
+def _cells(topology: Topology, pair: Pair) -> tuple[str, str, str]:
+    return str(pair.paths), topology.names[pair.source], topology.names[pair.sink]

@@ -1,0 +1,35 @@
+"""Protect two hosts of your own Mininet network, then take the protection off again.
+
+sudo .venv/bin/python examples/own_topo.py
+"""
+
+from mininet.net import Mininet
+from mininet.topo import Topo
+
+from nps2.experiments import Switch, protect, sandbox
+
+
+class Diamond(Topo):
+    """h1 - s1, then four ways to s2 - h2."""
+
+    def build(self):
+        self.addLink(self.addHost("h1"), self.addSwitch("s1"))
+        self.addLink(self.addHost("h2"), self.addSwitch("s2"))
+        for middle in ("s3", "s4", "s5", "s6"):
+            self.addLink("s1", self.addSwitch(middle))
+            self.addLink(middle, "s2")
+
+
+with sandbox():  # an Open vSwitch of its own; leave this out to use the system's
+    net = Mininet(Diamond(), switch=Switch, controller=None)
+    net.start()
+
+    with protect(net, "h1", "h2") as protection:
+        net.configLinkStatus("s1", "s3", "down")
+        net.configLinkStatus("s4", "s2", "down")
+        print(net["h1"].cmd("ping -q -c 20 -i 0.02", net["h2"].IP()))
+        print("Margin:", protection.status().margin)
+        print("Not protected:", "; ".join(protection.status().shared))
+
+    print("Routes left:", net["h1"].cmd("ip route").strip())
+    net.stop()

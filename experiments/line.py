@@ -1,0 +1,105 @@
+"""Delays and spoils frames in userspace, where the kernel can't. A program that `faults` runs.
+
+nftables sends what leaves an interface to a TAP device of this program's. It holds each frame,
+then sends it out of the same interface, marked so that nftables lets it pass. The link itself
+stays one veth pair, so its carrier works as ever.
+
+Each line of standard input maps interfaces to their impairments, and is answered when in force.
+It imports only the standard library, to start at once.
+"""
+
+import fcntl
+import heapq
+import itertools
+import json
+import os
+import random
+import select
+import socket
+import struct
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+MARK = 0x4E50
+MOST_HELD = 100_000  # frames
+TUNSETIFF, IFF_TAP_NO_PI, SIOCSIFFLAGS, SIOCSIFTXQLEN, IFF_UP = (
+    0x400454CA,
+    0x1002,
+    0x8914,
+    0x8943,
+    1,
+)
+SO_SNDBUFFORCE = 32
+
+
+def tap_name(interface: str) -> str:
+    return interface.replace("-eth", "-tap")
+
+
+class Way:
+    """One direction of one link."""
+
+    def __init__(self, interface: str) -> None:
+        self.impairment: dict[str, float] = {}
+        self.out = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
+        self.out.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, MARK)
+        self.out.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 4 << 20)
+        self.out.bind((interface, 0))
+        self.tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        name = tap_name(interface).encode()
+        fcntl.ioctl(self.tap, TUNSETIFF, struct.pack("16sH22x", name, IFF_TAP_NO_PI))
+        fcntl.ioctl(self.out, SIOCSIFTXQLEN, struct.pack("16si20x", name, 4096))
+        fcntl.ioctl(self.out, SIOCSIFFLAGS, struct.pack("16sH22x", name, IFF_UP))
+        self._random = random.Random(interface)
+
+    def take(self) -> Iterator[tuple[float, bytes]]:
+        """The waiting frames as they will go on, each with its delay in seconds."""
+        fault, chance = self.impairment, self._random.random
+        with suppress(BlockingIOError):
+            for _ in range(64):
+                frame = os.read(self.tap, 65536)
+                if chance() < fault["loss"]:
+                    continue
+                if chance() < fault["damage"]:
+                    at = self._random.randrange(14, len(frame))
+                    flipped = frame[:at] + bytes([frame[at] ^ 0xFF]) + frame[at + 1 :]
+                    frame = flipped if chance() < 0.5 else frame[:at]
+                for _ in range(2 if chance() < fault["duplicate"] else 1):
+                    yield (fault["delay"] + fault["jitter"] * chance()) / 1000, frame
+
+
+def run() -> None:
+    ways: dict[str, Way] = {}
+    by_tap: dict[int, Way] = {}
+    held: list[tuple[float, int, Way, bytes]] = []
+    order, taps = itertools.count(), select.epoll()
+    while True:
+        pause = max(0.0, held[0][0] - time.monotonic()) if held else None
+        if (
+            sys.stdin.fileno()
+            in select.select([sys.stdin.fileno(), taps.fileno()], [], [], pause)[0]
+        ):
+            if not (request := sys.stdin.readline()):
+                return
+            for interface, impairment in json.loads(request).items():
+                if interface not in ways:
+                    ways[interface] = way = Way(interface)
+                    by_tap[way.tap] = way
+                    taps.register(way.tap, select.EPOLLIN)
+                ways[interface].impairment = impairment
+            print(flush=True)
+        now = time.monotonic()
+        for tap, _ in taps.poll(0):
+            for delay, frame in by_tap[tap].take():
+                if len(held) < MOST_HELD:
+                    heapq.heappush(held, (now + delay, next(order), by_tap[tap], frame))
+        while held and held[0][0] <= now:
+            _, _, way, frame = heapq.heappop(held)
+            with suppress(OSError):  # the link is down, or its queue is full
+                way.out.send(frame)
+
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,67 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from helpers import NPS2, ROOT, refusal
+
+from nps2.experiments import sandbox
+
+ALL_ANSWERED = "20 packets transmitted, 20 received"
+
+
+def example(name):
+    command = [*([sys.executable] if name.endswith(".py") else []), ROOT / "examples" / name]
+    environment = os.environ | {"PATH": f"{NPS2.parent}:{os.environ['PATH']}"}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=90, env=environment)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done.stdout
+
+
+def test_code_alone():
+    assert example("code_alone.py") == "survive two cuts\n"
+
+
+@pytest.mark.root
+def test_own_topo():
+    output = example("own_topo.py")
+    assert ALL_ANSWERED in output
+    assert "Margin: 0" in output
+    assert "the source's access link to s1 (4 paths)" in output
+    assert "nps" not in output.partition("Routes left:")[2]
+
+
+@pytest.mark.root
+def test_two_groups():
+    output = example("two_groups.py")
+    assert output.count(ALL_ANSWERED) == 2
+    assert "tp_dst=23" in output
+    assert "in_port" not in output
+
+
+@pytest.mark.root
+def test_by_hand():
+    with sandbox():
+        output = example("by_hand.sh")
+    assert ALL_ANSWERED in output
+    (status,) = (json.loads(line) for line in output.splitlines() if line.startswith("{"))
+    assert sorted(path["up"] for path in status["groups"][0]["paths"]) == [False, False, True, True]
+    assert output.count("} 0.0") == output.count("} 1.0") == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[group]", "Start the file with `version = 1`"),
+        ("version = 2", "reads version 1, not 2"),
+        ("version = 1\n[groups]", "groups: the file may hold only"),
+        ("version = 1\n[group]\nfailure = 1", "failure: there is no such setting. Did you mean"),
+        ("version = 1\n[group", "not valid TOML"),
+        ("version = 1", "interfaces: this setting is required"),
+    ],
+)
+def test_a_mistake_in_the_settings_file_is_named(text, message, tmp_path):
+    (tmp_path / "nps2.toml").write_text(text)
+    assert message in refusal("agent", "--end", "sink", "--config", tmp_path / "nps2.toml")
