@@ -56,6 +56,7 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
         "# source\ttarget\na\tb\nb\tc\n",
         '"a", "b",\n"b", "c",\n',
         "a b 7\nb c 8\n",
+        "a,,b\nb\u00a0,,c\n",
         "a b {}\nb c {'weight': 3}\n",
     ],
 )
@@ -82,6 +83,9 @@ def test_an_unnamed_column_is_km_only_on_request():
     ("text", "message"),
     [
         ("", "no link"),
+        ("source,target\n", "no link"),
+        ("source,km\na,1\nb,2\n", "only one end"),
+        ('a,"b\nc"\n', "line 1: a quotation is not closed"),
         ("a b\nb c\nc\nc d\n", "line 3: expected a link's two ends"),
         ("from;to;km\na;b;1,050\n", "line 2: '1,050' could be either"),
         ("from;to;km\na;b;-3\n", "has the length '-3'"),

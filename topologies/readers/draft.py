@@ -141,7 +141,7 @@ def _point(x: object, y: object) -> Point | None:
 def _id(value: object) -> NodeId:
     if value is None or value == "":
         raise InputError("a node or a link's end has no id.")
-    return value if type(value) is int else str(value).strip()
+    return value if type(value) is int else " ".join(str(value).split())
 
 
 def _printable(value: object) -> str:

@@ -45,7 +45,7 @@ def _parse(text: str) -> Block:
             line = text.count("\n", 0, match.start()) + 1
             raise InputError(f"line {line}: GML can't have {token[:40]!r} here.")
         else:
-            value = [] if token == "[" else _value(token)
+            value: Block | int | str = [] if token == "[" else _value(token)
             open_blocks[-1].append((key, value))
             if isinstance(value, list):
                 open_blocks.append(value)

@@ -32,6 +32,8 @@ def read(text: str, draft: Draft) -> None:
     delimiter = max(DELIMITERS, key=lambda d: _fit(_rows(lines[:SAMPLE], d)))
     header, rows = _split_header(_rows(lines, delimiter), draft)
     source, target = _end_columns(header) or (0, 1)
+    if len(header) > target and plain(header[target]) in KM_KEYS:
+        raise InputError("its header names a column for only one end of the links.")
     lengths = _lengths(header, rows, max(source, target) + 1, draft)
     for row, attributes in zip(rows, lengths, strict=True):
         cells = dict(enumerate(row.cells))
@@ -47,11 +49,13 @@ def read(text: str, draft: Draft) -> None:
 
 
 def _rows(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
-    rows = []
+    rows: list[Row] = []
     for number, line in lines:
         if comment := re.match(r"\s*(#+|%|//)", line):
             line = line[comment.end() :]
         line = re.sub(r"\s#(\s.*)?$", "", line)
+        if not comment and line.count('"') % 2:
+            raise InputError(f"line {number}: a quotation is not closed on its line.")
         if delimiter == " ":
             line = " ".join(line.split())
         try:
@@ -64,8 +68,8 @@ def _rows(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
         names_columns = comment and not rows and len(cells) < 6 and _end_columns(cells) == (0, 1)
         if cells and (names_columns or not comment):
             rows.append(Row(number, cells))
-    blank = min((next(i for i, c in enumerate(row.cells) if c) for row in rows), default=0)
-    return [Row(row.line, row.cells[blank:]) for row in rows]
+    used = {column for row in rows for column, cell in enumerate(row.cells) if cell}
+    return [Row(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
 
 
 def _fit(rows: list[Row]) -> float:
@@ -91,7 +95,7 @@ def _split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
     """Find where the links start. A row above them names nothing that another row names."""
     uses = Counter(cell for row in rows for cell in set(row.cells))
     header: list[str] = []
-    for start, (line, cells) in enumerate(rows[:-1]):
+    for start, (line, cells) in enumerate(rows):
         strangers = all(uses[cell] == 1 for cell in cells[:2])
         numbers = all(_NUMBER.fullmatch(cell) for cell in cells[:2])
         counts = numbers and cells[1:] == [str(len(rows) - start - 1)]
@@ -99,6 +103,8 @@ def _split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
         named = _end_columns(cells)
         if named and all(uses[cells[column]] == 1 for column in named):
             return cells, rows[start + 1 :]
+        if start == len(rows) - 1:
+            break
         titles = len(cells) > 2 and plain(cells[2]) in (*KM_KEYS, *WEIGHT_KEYS)
         if len(cells) > 1 and not (counts or titles or (strangers and not numbers)):
             return header, rows[start:]
