@@ -1,6 +1,7 @@
 """The `nps2` command. Only the chosen command's module is imported, so that each starts fast."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ COMMANDS = {
     "plan": "find disjoint paths of least cost in a network",
     "topologies": "list the built-in networks and their best-connected sites",
     "lab": "open Mininet's prompt on a protected network",
+    "bench": "measure nps2 beside its peers",
     "controller": "run the controller by itself",
     "agent": "run one end's agent by itself",
     "doctor": "say what this machine lacks",
@@ -22,6 +24,8 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="replace")
     try:
         options = _parser(arguments[0] if arguments else "").parse_args(arguments)
         return int(options.run(options) or 0)

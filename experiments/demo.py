@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nps2.experiments import baselines
 from nps2.experiments.lab import Lab
 from nps2.experiments.status import Status
 from nps2.experiments.traffic import Figures, UdpStream
@@ -31,13 +30,11 @@ class Outcome:
 
 
 def run(lab: Lab, show: Callable[[Moment], None]) -> Outcome:
-    net, rate = lab.net, lab.packet_rate
-    plain_source, plain_sink = (net[baselines.HOSTS[end]] for end in End)
     cut: tuple[int, ...] = ()
     tables = lab.flow_tables()
     with (
-        UdpStream(net["src1"], net["dst1"], SECONDS, rate) as protected,
-        UdpStream(plain_source, plain_sink, SECONDS, rate) as unprotected,
+        UdpStream(*lab.clients()[0], SECONDS, lab.packet_rate) as protected,
+        UdpStream(*lab.ordinary_hosts(), SECONDS, lab.packet_rate) as unprotected,
     ):
         start = time.monotonic()
         while (seconds := time.monotonic() - start) < SECONDS - REFRESH:

@@ -17,7 +17,7 @@ FORMATS = (".svg", ".png", ".pdf")
 LABELLED = 60  # in a larger network only the paths' nodes are named
 DASHES = ("solid", (0, (4, 1)), (0, (1, 1)))
 # Names are text: not TeX, and still text in an SVG file.
-STYLE = {"text.parse_math": False, "svg.fonttype": "none", "font.size": 9}
+STYLE: dict[Any, Any] = {"text.parse_math": False, "svg.fonttype": "none", "font.size": 9}
 
 
 def draw(plan: Plan, file: Path) -> None:

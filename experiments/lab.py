@@ -72,6 +72,14 @@ class Lab:
         """Packets a second for a stream of mixed sizes that one path can carry with ease."""
         return min(5000, 50 * self.group.rate) if self.group.rate else 5000
 
+    def clients(self) -> list[tuple[Any, Any]]:
+        """Each connection's source and sink host."""
+        numbers = range(1, self.group.connections + 1)
+        return [(self.net[f"src{number}"], self.net[f"dst{number}"]) for number in numbers]
+
+    def ordinary_hosts(self) -> tuple[Any, Any]:
+        return self.net[baselines.HOSTS[End.SOURCE]], self.net[baselines.HOSTS[End.SINK]]
+
     def cut(self, paths: Iterable[int], silent: bool = False) -> None:
         """Cut the link in the middle of each path. A silent cut leaves the carrier up."""
         if silent:

@@ -1,5 +1,6 @@
 """Background processes, and waiting for what they do."""
 
+import mmap
 import subprocess
 import sys
 import tempfile
@@ -59,6 +60,13 @@ class Daemon:
     def log(self) -> str:
         self._log.seek(0)
         return self._log.read()
+
+    def usage(self) -> tuple[float, float]:
+        """Seconds of processor time so far, and resident megabytes."""
+        process = Path(f"/proc/{self.pid}")
+        nanoseconds = int((process / "schedstat").read_text().split()[0])
+        pages = int((process / "statm").read_text().split()[1])
+        return nanoseconds / 1e9, pages * mmap.PAGESIZE / 1e6
 
     def check(self) -> None:
         """Raise an error, with its last words, if it has ended."""

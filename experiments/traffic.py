@@ -33,7 +33,10 @@ class Figures:
 
 
 class UdpStream:
-    """Starts on creation, and runs for `seconds` or until `stop`."""
+    """Starts on creation, and runs for `seconds` or until `stop`.
+
+    `address` is the sink's own unless given.
+    """
 
     def __init__(
         self,
@@ -43,10 +46,11 @@ class UdpStream:
         rate: float = 5000,
         sizes: tuple[int, int] = MIXED_SIZES,
         seed: int = 0,
+        address: str = "",
     ) -> None:
         with _socket(sink) as receiver, _socket(source) as sender:
             receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
-            receiver.bind((sink.IP(), 0))
+            receiver.bind((address or sink.IP(), 0))
             sender.connect(receiver.getsockname())
             fds = sender.fileno(), receiver.fileno()
             job = {"rate": rate, "count": round(rate * seconds), "sizes": sizes, "seed": seed}

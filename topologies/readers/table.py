@@ -32,8 +32,6 @@ def read(text: str, draft: Draft) -> None:
     delimiter = max(DELIMITERS, key=lambda d: _fit(_rows(lines[:SAMPLE], d)))
     header, rows = _split_header(_rows(lines, delimiter), draft)
     source, target = _end_columns(header) or (0, 1)
-    if len(header) > target and plain(header[target]) in KM_KEYS:
-        raise InputError("its header names a column for only one end of the links.")
     lengths = _lengths(header, rows, max(source, target) + 1, draft)
     for row, attributes in zip(rows, lengths, strict=True):
         cells = dict(enumerate(row.cells))
@@ -103,6 +101,8 @@ def _split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
         named = _end_columns(cells)
         if named and all(uses[cells[column]] == 1 for column in named):
             return cells, rows[start + 1 :]
+        if _SOURCE.fullmatch(plain(cells[0])) and plain("".join(cells[1:2])) in KM_KEYS:
+            raise InputError(f"line {line}: the header names only one end of the links.")
         if start == len(rows) - 1:
             break
         titles = len(cells) > 2 and plain(cells[2]) in (*KM_KEYS, *WEIGHT_KEYS)

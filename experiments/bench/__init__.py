@@ -1,0 +1,17 @@
+"""Benchmarks. Each runs nps2 and its peer by turns, so that a noisy machine moves both alike."""
+
+from nps2.experiments.bench import coding, footprint, switched, tunnels
+from nps2.experiments.bench.rows import Benchmark
+
+BENCHMARKS: dict[str, Benchmark] = {
+    "tcp": tunnels.tcp,
+    "capacity": switched.capacity,
+    "fairness": switched.fairness,
+    "packets": tunnels.small_packets,
+    "ping": tunnels.ping,
+    "coding": coding.bulk,
+    "scaling": footprint.scaling,
+    "footprint": footprint.footprint,
+    "endurance": footprint.endurance,
+}
+LONG = {"endurance"}  # these run only when named

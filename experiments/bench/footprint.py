@@ -1,0 +1,78 @@
+"""What an agent costs: processor time, memory, and time to start and to meet a failure."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+
+from nps2.experiments.agents import Agents
+from nps2.experiments.bench.rig import NPS2, Rig, rig
+from nps2.experiments.bench.rows import Effort, Row, by_turns
+from nps2.experiments.traffic import Iperf, UdpStream
+from nps2.settings import End
+
+READY_SECONDS, IDLE_PERCENT, MEGABYTES = 1.5, 2.0, 150.0  # the budgets
+ENDURANCE = 300  # seconds
+
+
+def scaling(effort: Effort) -> Iterator[Row]:
+    """Two parities cost the same for each byte whatever n is, so the total shouldn't grow."""
+    sizes = (4, 8, 16, 32, 64)
+    costs = by_turns(min(effort.repeats, 3), *(partial(_cost, paths, effort) for paths in sizes))
+    for paths, cost in zip(sizes[1:], costs[1:], strict=True):
+        work = f"both agents' processor time, n = {paths}"
+        yield Row.of(f"cost_{paths}", work, "n = 4", "ns/byte", cost, costs[0], at_most=1)
+
+
+def footprint(effort: Effort) -> Iterator[Row]:
+    ready, idle, first, later = [], [], [], []
+    for _ in range(effort.repeats):
+        with rig() as hosts:
+            agents = hosts.start_nps2()
+            start = time.monotonic()
+            agents.daemons[End.SINK].restart()
+            agents.wait_ready()
+            ready.append(time.monotonic() - start)
+            before = _seconds(agents)
+            time.sleep(2)
+            idle.append((_seconds(agents) - before) / 2 / len(End) * 100)
+            first.append(_gap(hosts, agents))
+            later.append(_gap(hosts, agents))
+    yield _budget("ready", "from start to traffic", "s", ready, READY_SECONDS)
+    yield _budget("idle", "an idle agent", "% of a core", idle, IDLE_PERCENT)
+    yield Row.of("first_failure", "longest gap at the first cut", "the second", "ms", first, later)
+
+
+def endurance(effort: Effort) -> Iterator[Row]:
+    with rig() as hosts:
+        agents, samples = hosts.start_nps2(), []
+        transfer = Iperf(hosts.source, hosts.sink, ENDURANCE, "--interval", 0, address=f"{NPS2}2")
+        for _ in range(ENDURANCE):
+            time.sleep(1)
+            samples.append(max(daemon.usage()[1] for daemon in agents.daemons.values()))
+        transfer.wait()
+    yield _budget("memory", "memory in five minutes at full load", "MB", samples, MEGABYTES)
+    late, early = samples[-60:], samples[30:90]
+    yield Row.of("memory_growth", "its last minute", "30–90 s", "MB", late, early, at_most=1.02)
+
+
+def _budget(key: str, work: str, unit: str, samples: list[float], budget: float) -> Row:
+    return Row.of(key, work, "budget", unit, samples, [budget] * len(samples), at_most=1)
+
+
+def _seconds(agents: Agents) -> float:
+    return sum(daemon.usage()[0] for daemon in agents.daemons.values())
+
+
+def _cost(paths: int, effort: Effort) -> float:
+    with rig(paths) as hosts:
+        agents = hosts.start_nps2()
+        before = _seconds(agents)
+        summary = Iperf(hosts.source, hosts.sink, effort.seconds, address=f"{NPS2}2").wait()
+        return float((_seconds(agents) - before) * 1e9 / summary["sum_received"]["bytes"])
+
+
+def _gap(hosts: Rig, agents: Agents) -> float:
+    with UdpStream(hosts.source, hosts.sink, 0.4, address=f"{NPS2}2") as stream, hosts.cut():
+        gap = stream.wait().longest_gap_ms
+    agents.wait_ready()
+    return gap

@@ -1,0 +1,99 @@
+"""Two hosts joined by bare veth pairs, and the tunnels that are compared on them."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from mininet.net import Mininet
+
+from nps2.experiments import faults
+from nps2.experiments.agents import Agents, configure
+from nps2.experiments.doctor import require_program
+from nps2.experiments.ovs import private_network
+from nps2.experiments.processes import Daemon, inside, wait_until
+from nps2.experiments.traffic import Iperf
+from nps2.hostagents import linux
+from nps2.hostagents.settings import AgentSettings
+from nps2.hostagents.tap import QUEUE
+from nps2.settings import End, Group
+
+NUMBERS = {End.SOURCE: 1, End.SINK: 2}
+WIRE, SOCAT, NPS2 = "10.0.1.", "10.0.2.", "10.0.3."  # each host's address ends in its number
+PORT = 4000
+
+# The best of a sweep over kcptun's modes, windows and buffers on bare veth.
+KCPTUN = (
+    "--datashard 4 --parityshard 2 --crypt null --nocomp --mtu 1472 --quiet --mode normal "
+    "--sndwnd 1024 --rcvwnd 1024 --sockbuf 16777216 --smuxbuf 16777216"
+)
+
+
+class Rig:
+    def __init__(self, net: Any, paths: int, stack: ExitStack) -> None:
+        self.hosts = {end: net.addHost(end.value, ip=None) for end in End}
+        self.source, self.sink = self.hosts.values()
+        self._links = [net.addLink(self.source, self.sink) for _ in range(paths)]
+        self._stack = stack
+        for end, host in self.hosts.items():
+            stack.callback(host.terminate)
+            address = f"{WIRE}{NUMBERS[end]}/24"
+            configure(host, ["link set lo up", f"address add {address} dev {host.intf()}"])
+
+    def start_nps2(self) -> Agents:
+        settings = {
+            end: AgentSettings(
+                interfaces=tuple(host.intfNames()),
+                addresses=(f"{NPS2}{NUMBERS[end]}/24",),
+                direct=True,
+            )
+            for end, host in self.hosts.items()
+        }
+        agents = Agents(Group(), self.hosts, settings)
+        self._stack.callback(agents.stop)
+        agents.wait_ready()
+        return agents
+
+    def start_socat(self) -> None:
+        """A TAP tunnel over UDP, with queues as long as an agent's."""
+        require_program("socat", "socat")
+        for end, host in self.hosts.items():
+            tap = f"TUN:{SOCAT}{NUMBERS[end]}/24,tun-type=tap,tun-name=socat,iff-no-pi,iff-up"
+            udp = f"UDP-SENDTO:{WIRE}{NUMBERS[end.other]}:{PORT},bind=:{PORT},rcvbuf={4 << 20}"
+            self._start(host, "socat", tap, udp)
+            wait_until(partial(_has_device, host, "socat"), "socat didn't make its device.")
+            configure(host, [f"link set socat txqueuelen {QUEUE}"])
+
+    def start_kcptun(self) -> None:
+        """Forward the source's own iperf3 port to the sink's."""
+        require_program("kcptun-server", "kcptun")
+        iperf, far = f"127.0.0.1:{Iperf.PORT}", f"{WIRE}2:{PORT}"
+        self._start(self.sink, "kcptun-server", "-l", far, "-t", iperf, *KCPTUN.split())
+        client = self._start(self.source, "kcptun-client", "-l", iperf, "-r", far, *KCPTUN.split())
+        wait_until(lambda: "listening on" in client.log(), client.log)
+
+    def tcp(self, address: str, seconds: int) -> float:
+        return Iperf(self.source, self.sink, seconds, address=address).goodput()
+
+    @contextmanager
+    def cut(self) -> Iterator[None]:
+        """Take the last two paths down. There is no controller to send a notice."""
+        ends = [link.intf2 for link in self._links[-2:]]
+        faults.set_carrier(ends, up=False)
+        yield
+        faults.set_carrier(ends, up=True)
+
+    def _start(self, host: Any, *command: str) -> Daemon:
+        daemon = Daemon(command[0], [*inside(host), *command])
+        self._stack.callback(daemon.stop)
+        return daemon
+
+
+def _has_device(host: Any, name: str) -> bool:
+    return name in linux.run(*inside(host), "ip", "link")
+
+
+@contextmanager
+def rig(paths: int = 6) -> Iterator[Rig]:
+    with private_network(), ExitStack() as stack:
+        yield Rig(Mininet(controller=None), paths, stack)

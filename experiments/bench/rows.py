@@ -1,0 +1,67 @@
+"""What a benchmark is given, and what it gives back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from statistics import median
+
+from pydantic import Field
+
+from nps2.settings import Settings
+
+
+class Effort(Settings):
+    repeats: int = Field(5, ge=1, le=100, title="repeats", description="turns that each side gets")
+    seconds: int = Field(3, ge=1, le=60, description="length of each TCP transfer")
+
+
+@dataclass(frozen=True)
+class Spread:
+    median: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, samples: list[float]) -> "Spread":
+        return cls(median(samples), min(samples), max(samples))
+
+
+@dataclass(frozen=True)
+class Row:
+    key: str
+    work: str
+    beside: str
+    unit: str
+    nps2: Spread
+    peer: Spread
+    ratio: Spread  # of each turn's pair
+    at_least: float | None
+    at_most: float | None
+
+    @classmethod
+    def of(
+        cls,
+        key: str,
+        work: str,
+        beside: str,
+        unit: str,
+        ours: list[float],
+        theirs: list[float],
+        at_least: float | None = None,
+        at_most: float | None = None,
+    ) -> "Row":
+        ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
+        spreads = Spread.of(ours), Spread.of(theirs), Spread.of(ratios)
+        return cls(key, work, beside, unit, *spreads, at_least, at_most)
+
+    @property
+    def met(self) -> bool:
+        return (self.at_least or 0) <= self.ratio.median <= (self.at_most or self.ratio.median)
+
+
+Benchmark = Callable[[Effort], Iterator[Row]]
+
+
+def by_turns(repeats: int, *measures: Callable[[], float]) -> list[list[float]]:
+    """Take each measure in turn, `repeats` times over. Return each one's samples."""
+    turns = [[measure() for measure in measures] for _ in range(repeats)]
+    return [list(samples) for samples in zip(*turns, strict=True)]

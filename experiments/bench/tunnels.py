@@ -1,0 +1,71 @@
+"""The agents beside other tunnels, on bare veth."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from statistics import median
+
+from nps2.experiments.bench.rig import NPS2, SOCAT, Rig, rig
+from nps2.experiments.bench.rows import Effort, Row, by_turns
+from nps2.experiments.processes import inside
+from nps2.experiments.traffic import MIXED_SIZES, Iperf
+from nps2.hostagents import linux
+
+FASTEST = 640_000  # packets a second: more than iperf3 can offer
+HALVINGS = 6
+
+
+def tcp(effort: Effort) -> Iterator[Row]:
+    with rig() as hosts:
+        hosts.start_nps2()
+        hosts.start_kcptun()
+        healthy = partial(hosts.tcp, f"{NPS2}2", effort.seconds)
+        kcptun = partial(hosts.tcp, "127.0.0.1", effort.seconds)
+
+        def cut() -> float:
+            with hosts.cut():
+                return healthy()
+
+        ours, theirs, damaged = by_turns(effort.repeats, healthy, kcptun, cut)
+    yield Row.of("tcp_vs_kcptun", "TCP, 4+2, bare veth", "kcptun", "Mbit/s", ours, theirs, 2)
+    yield Row.of("tcp_two_cuts", "the same, two paths cut", "healthy", "Mbit/s", damaged, ours, 0.9)
+
+
+def small_packets(effort: Effort) -> Iterator[Row]:
+    with rig() as hosts:
+        hosts.start_nps2()
+        hosts.start_socat()
+        measures = (partial(_lossless_rate, hosts, f"{net}2") for net in (NPS2, SOCAT))
+        ours, theirs = by_turns(effort.repeats, *measures)
+    yield Row.of("small_packets", "64-byte frames, no loss", "socat", "k/s", ours, theirs, 1)
+
+
+def ping(effort: Effort) -> Iterator[Row]:
+    with rig() as hosts:
+        hosts.start_nps2()
+        hosts.start_socat()
+        measures = (partial(_round_trip, hosts, f"{net}2") for net in (NPS2, SOCAT))
+        ours, theirs = by_turns(effort.repeats, *measures)
+    yield Row.of("ping", "round trip of a lone ping", "socat", "µs", ours, theirs, at_most=2)
+
+
+def _lossless_rate(hosts: Rig, address: str) -> float:
+    """Thousands of packets a second, by bisection. The receiver's rate counts, not the offer."""
+    size, low, high, best = MIXED_SIZES[0], 0, FASTEST, 1.0
+    for _ in range(HALVINGS):
+        offer = (low + high) // 2
+        options = "--udp", "--length", size, "--bitrate", offer * size * 8, "--window", "4M"
+        received = Iperf(hosts.source, hosts.sink, 1, *options, address=address).wait()[
+            "sum_received"
+        ]
+        rate = received["bytes"] / size / received["seconds"]
+        if received["lost_packets"] or rate < 0.9 * offer:
+            high = offer
+        else:
+            low, best = offer, rate
+    return best / 1000
+
+
+def _round_trip(hosts: Rig, address: str) -> float:
+    output = linux.run(*inside(hosts.source), "ping", "-c", 50, "-i", 0.021, address)
+    return 1000 * median(map(float, re.findall(r"time=([\d.]+)", output)))
