@@ -17,6 +17,8 @@ SHED_EVERY = 0.1  # then shed a frame this often, which is enough to slow TCP,
 SHED_ALL = 0.1  # and all frames while the queue is this long
 EXPIRY = 2.0  # a frame that has waited this long is of no use to anyone
 
+_pack = SYMBOL.pack
+
 
 class Backlog:
     def __init__(self, connection: int, chunk_size: int, limit: int, counters: Counters) -> None:
@@ -52,27 +54,29 @@ class Backlog:
     def cut(self) -> bytes:
         """Take the next symbol, full if there is enough to fill it. There must be a record."""
         records, start, size = self.records, self._offset, self._chunk_size
-        record = records[0][1]
-        chunk = record[start : start + size]
-        carried = len(chunk) if start else 0
-        end = start + len(chunk)
-        while end == len(record):
-            records.popleft()
-            end = 0
-            if not records:
-                break
+        sequence, self.sequence = self.sequence, self.sequence + 1 & WRAP
+        record, end = records[0][1], start + size
+        if end < len(record):  # all but the last symbol of an offloaded frame
+            self._offset = end
+            return _pack(self._connection, sequence, size, start and size) + record[start:end]
+        chunk = record[start:]
+        carried = start and len(chunk)
+        self._drop_first()
+        while records and (room := size - len(chunk)):
             record = records[0][1]
-            piece = record[: size - len(chunk)]
-            chunk += piece
-            end = len(piece)
-        self._offset = end
-        self._free += len(chunk)
-        header = SYMBOL.pack(self._connection, self.sequence & WRAP, len(chunk), carried)
-        self.sequence += 1
-        return (header + chunk).ljust(MIN_SYMBOL, b"\0")
+            chunk += record[:room]
+            if room < len(record):
+                self._offset = room
+            else:
+                self._drop_first()
+        symbol = _pack(self._connection, sequence, len(chunk), carried) + chunk
+        return symbol.ljust(MIN_SYMBOL, b"\0")
 
     def expire(self, now: float) -> None:
         """Drop what has waited too long. The far end counts it as lost, by the record numbers."""
         while self.records and now - self.records[0][0] > EXPIRY:
-            self._free += len(self.records.popleft()[1]) - self._offset
-            self._offset = 0
+            self._drop_first()
+
+    def _drop_first(self) -> None:
+        self._free += len(self.records.popleft()[1])
+        self._offset = 0

@@ -34,6 +34,11 @@ def coefficients(working: int, failures: int) -> Elements:
     return inverse.take((working + parities) ^ ranks)
 
 
+def encoder(working: int, failures: int) -> Multiplier:
+    """What turns a round's data into its parities. It checks nothing."""
+    return KERNELS[kernel_name()](coefficients(working, failures))
+
+
 class Code:
     """Protects `paths - failures` symbols against the loss of any `failures` of `paths`."""
 
@@ -44,7 +49,7 @@ class Code:
         self._working = paths - failures
         self._matrix = coefficients(self._working, failures)
         self._kernel = KERNELS[kernel_name()]
-        self._encoder = self._kernel(self._matrix)
+        self._encoder = encoder(self._working, failures)
         self._decoder = lru_cache(maxsize=512)(self._solve)
 
     def __repr__(self) -> str:

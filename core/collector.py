@@ -15,7 +15,7 @@ from itertools import islice
 from math import inf
 
 from nps2.code import Code
-from nps2.framing import FIRST, SYMBOL, WRAP, unwrap
+from nps2.framing import FIRST, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
 from nps2.health import LOSSY_FOR, Health, Path
 from nps2.settings import Decode, Group
 from nps2.status import Cell, Counters, Drop, Event, Trigger
@@ -29,6 +29,8 @@ MAX_SYMBOLS = 32_768  # in rounds that are remembered, and again behind gaps
 SHOWN_ROUNDS = 32
 
 Incoming = list[tuple[int, bytes]]  # frames, each with its connection
+
+_unpack = SYMBOL.unpack_from
 
 
 class Round:
@@ -128,10 +130,12 @@ class Collector:
             }
         frames: Incoming = []
         for connection, stream in enumerate(self._streams):
-            crowded = len(stream.held) * len(self._streams) > MAX_SYMBOLS
-            for frame in stream.frames(now, 0.0 if crowded else self.patience):
-                frames.append((connection, frame))
-            self.deadline = min(self.deadline, stream.waiting_since + self.patience)
+            if stream.has_gap:
+                crowded = len(stream.held) * len(self._streams) > MAX_SYMBOLS
+                waiting_since = stream.wait(now, 0.0 if crowded else self.patience)
+                self.deadline = min(self.deadline, waiting_since + self.patience)
+            while stream.frames:
+                frames.append((connection, stream.frames.popleft()))
         return frames
 
     def retire(self, now: float) -> None:
@@ -167,8 +171,8 @@ class Collector:
         return round
 
     def _pass_on(self, symbol: bytes) -> bool:
-        connection, sequence, length, carried = SYMBOL.unpack_from(symbol)
-        chunk = symbol[SYMBOL.size : SYMBOL.size + length]
+        connection, sequence, length, carried = _unpack(symbol)
+        chunk = symbol[SYMBOL_SIZE : SYMBOL_SIZE + length]
         if connection >= len(self._streams) or len(chunk) != length:
             self._counters.dropped[Drop.DAMAGED] += 1
             return False

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from math import inf
 
 from nps2.backlog import Backlog
-from nps2.code import Code
-from nps2.framing import FIRST, HEADER, WRAP, chunk_size, templates
+from nps2.code import encoder
+from nps2.framing import FIRST, HEADER_SIZE, WRAP, chunk_size, templates
 from nps2.schedule import Scheme
 from nps2.settings import End, Group
 from nps2.status import Counters
@@ -26,7 +26,7 @@ Outgoing = list[tuple[int, bytes]]  # frames, each with its path
 class Distributor:
     def __init__(self, group: Group, end: End, epoch: int, counters: Counters) -> None:
         self._schedule = schedule = group.schedule()
-        self._code = Code(schedule.paths, schedule.failures)
+        self._encode = encoder(schedule.paths - schedule.failures, schedule.failures)
         self._working = schedule.paths - schedule.failures
         self._epoch = epoch
         self._counters = counters
@@ -42,6 +42,7 @@ class Distributor:
         self._fill = self._fill_own_paths if own_paths else self._fill_striped
         self.round = FIRST
         self._symbols: dict[int, bytes] = {}  # the open round's, by slot
+        self._paths: tuple[int, ...] = ()  # and its paths
         self._close_at = inf
 
     def offer(self, connection: int, frames: Iterable[bytes], now: float) -> None:
@@ -60,10 +61,13 @@ class Distributor:
 
     def transmit(self, now: float) -> Outgoing:
         out: Outgoing = []
-        while self._busy and (self._symbols or self.throttle.opens_at(self.round) <= now):
+        while self._busy:
             if not self._symbols:
+                if self.throttle.opens_at(self.round) > now:
+                    break
                 self._close_at = now + PARITY_WAIT
-            self._fill(self._schedule.slots(self.round & WRAP), out)
+                self._paths = self._schedule.slots(self.round & WRAP)
+            self._fill(out)
             if self._busy or len(self._symbols) == self._working:
                 self._close(out, now)
         if now >= self._close_at:
@@ -82,26 +86,27 @@ class Distributor:
             if not backlog.records:
                 self._busy.remove(backlog)
 
-    def _fill_striped(self, paths: tuple[int, ...], out: Outgoing) -> None:
+    def _fill_striped(self, out: Outgoing) -> None:
         """Give the free slots to the busy connections in turn."""
-        busy, symbols = self._busy, self._symbols
+        busy, symbols, paths, data = self._busy, self._symbols, self._paths, self._data
+        epoch, round = self._epoch, self.round & WRAP
         for slot in range(len(symbols), self._working):
             backlog, path = busy.popleft(), paths[slot]
             symbols[slot] = symbol = backlog.cut()
-            out.append((path, self._data[path].stamp(self._epoch, self.round, slot, 0, symbol)))
+            out.append((path, data[path].stamp(epoch, round, slot, 0, symbol)))
             if backlog.records:
                 busy.append(backlog)
             elif not busy:
                 break
 
-    def _fill_own_paths(self, paths: tuple[int, ...], out: Outgoing) -> None:
+    def _fill_own_paths(self, out: Outgoing) -> None:
         """The paper's model: each connection has one path, whenever that is a working path."""
-        by_rank = self._schedule.scheme == Scheme.NPS2_I
-        for slot, path in enumerate(paths[: self._working]):
+        by_rank, round = self._schedule.scheme == Scheme.NPS2_I, self.round & WRAP
+        for slot, path in enumerate(self._paths[: self._working]):
             backlog = self.backlogs[slot if by_rank else path - 1]
             if backlog.records and slot not in self._symbols:
                 self._symbols[slot] = symbol = backlog.cut()
-                out.append((path, self._data[path].stamp(self._epoch, self.round, slot, 0, symbol)))
+                out.append((path, self._data[path].stamp(self._epoch, round, slot, 0, symbol)))
                 if not backlog.records:
                     self._busy.remove(backlog)
 
@@ -110,16 +115,18 @@ class Distributor:
             size = max(map(len, symbols.values()))
             data, filled = [bytes(size)] * self._working, 0
             for slot, symbol in symbols.items():
-                data[slot] = symbol.ljust(size, b"\0")
+                data[slot] = symbol if len(symbol) == size else symbol.ljust(size, b"\0")
                 filled |= 1 << slot
-            paths = self._schedule.slots(self.round & WRAP)
-            for slot, parity in enumerate(self._code.encode(data), self._working):
-                template = self._parity[paths[slot]]
-                frame = template.stamp(self._epoch, self.round, slot, filled, parity)
-                out.append((template.path, frame))
+            round, slot = self.round & WRAP, self._working
+            for parity in self._encode(data):
+                path = self._paths[slot]
+                out.append(
+                    (path, self._parity[path].stamp(self._epoch, round, slot, filled, parity))
+                )
+                slot += 1
             self._counters.data_sent += len(symbols)
-            self._counters.parity_sent += self._code.failures
-            self.throttle.spend(HEADER.size + size, now)
+            self._counters.parity_sent += slot - self._working
+            self.throttle.spend(HEADER_SIZE + size, now)
             self._symbols = {}
         self.round += 1
         self._close_at = inf

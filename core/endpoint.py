@@ -17,7 +17,7 @@ from zlib_ng.zlib_ng import crc32
 from nps2 import wire
 from nps2.collector import Collector, Incoming
 from nps2.distributor import Distributor, Outgoing
-from nps2.framing import COUNTERS_AT, HEADER, KEEPALIVE, WRAP, fault, templates, unwrap
+from nps2.framing import COUNTERS_AT, HEADER, HEADER_SIZE, KEEPALIVE, WRAP, fault, templates, unwrap
 from nps2.health import KEEPALIVE_EVERY, MAX_LAG, Health, Path
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters, Drop
@@ -26,6 +26,8 @@ from nps2.wire import MIN_FRAME, Kind
 
 PEER_GONE = MAX_LAG + KEEPALIVE_EVERY  # seconds without a keep-alive
 LAG_GAIN = 0.25
+
+_UNEXPECTED = (False, None, 0)
 
 
 class Endpoint:
@@ -66,10 +68,27 @@ class Endpoint:
 
     def receive(self, frames: Iterable[bytes], now: float) -> Incoming:
         """Take frames from the paths, and return those that are ready for the connections."""
+        expected, unpack = self._expected, HEADER.unpack_from
         for frame in frames:
-            drop = self._take(frame, now) if len(frame) >= MIN_FRAME else Drop.TRUNCATED
+            if len(frame) < MIN_FRAME:
+                self.counters.dropped[Drop.TRUNCATED] += 1
+                continue
+            prefix, checksum, epoch, round, slot, filled = unpack(frame)
+            is_keepalive, path, seed = expected.get(prefix, _UNEXPECTED)
+            if path is None:
+                drop = self._take_other(prefix, frame, now)
+            elif crc32(frame[COUNTERS_AT:], seed) != checksum:
+                drop = Drop.DAMAGED
+            elif is_keepalive:
+                drop = self._take_keepalive(path, epoch, round, frame[HEADER_SIZE:], now)
+            elif epoch == self._peer and self._collector:
+                drop = self._collector.add(path, round, slot, filled, frame[HEADER_SIZE:], now)
+            else:
+                drop = Drop.STALE
             if drop:
                 self.counters.dropped[drop] += 1
+            elif path and path.heard_at != now:
+                path.hear(now)
         return self._collector.deliver(now) if self._collector else []
 
     def transmit(self, now: float) -> Outgoing:
@@ -109,24 +128,6 @@ class Endpoint:
             rounds=collector.recent_rounds(now) if collector else (),
             events=tuple(health.events),
         )
-
-    def _take(self, frame: bytes, now: float) -> Drop | None:
-        prefix, checksum, epoch, round, slot, filled = HEADER.unpack_from(frame)
-        expected = self._expected.get(prefix)
-        if expected is None:
-            return self._take_other(prefix, frame, now)
-        is_keepalive, path, seed = expected
-        if crc32(frame[COUNTERS_AT:], seed) != checksum:
-            return Drop.DAMAGED
-        if is_keepalive:
-            drop = self._take_keepalive(path, epoch, round, frame[HEADER.size :], now)
-        elif epoch == self._peer and self._collector:
-            drop = self._collector.add(path, round, slot, filled, frame[HEADER.size :], now)
-        else:
-            return Drop.STALE
-        if drop is None and path.heard_at != now:
-            path.hear(now)
-        return drop
 
     def _take_other(self, prefix: bytes, frame: bytes, now: float) -> Drop | None:
         if self._uplink is None or prefix != self._uplink.prefix:
@@ -204,10 +205,10 @@ class Endpoint:
         body = (
             KEEPALIVE.pack(*counters, self._health.hearing(now))
             + self._terms
-            + self._sequences.pack(*(backlog.sequence & WRAP for backlog in distributor.backlogs))
+            + self._sequences.pack(*(backlog.sequence for backlog in distributor.backlogs))
         )
-        distributor.throttle.spend(HEADER.size + len(body), now)
+        distributor.throttle.spend(HEADER_SIZE + len(body), now)
         return [
-            (path, template.stamp(self._epoch, distributor.round, 0, 0, body))
+            (path, template.stamp(self._epoch, distributor.round & WRAP, 0, 0, body))
             for path, template in self._keepalives.items()
         ]

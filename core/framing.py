@@ -5,7 +5,6 @@ scapy takes hundreds of microseconds over a frame. So it crafts each path's head
 """
 
 from struct import Struct
-from typing import NamedTuple
 
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet
@@ -27,11 +26,13 @@ PREFIX_SIZE = ETHER_SIZE + NPS2.offset("checksum")
 COUNTERS_AT = ETHER_SIZE + NPS2.offset("epoch")
 
 HEADER = Struct(f"!{PREFIX_SIZE}s" + _formats(NPS2, "checksum", "filled"))
-CHECKSUM = Struct("!" + _formats(NPS2, "checksum", "checksum"))
-COUNTERS = Struct("!" + _formats(NPS2, "epoch", "filled"))
 SYMBOL = Struct("!" + _formats(wire.Data, "connection", "carried"))
 RECORD = Struct("!" + _formats(wire.Record, "length", "number"))
 KEEPALIVE = Struct("!" + _formats(wire.KeepAlive, "stamp", "hearing"))
+HEADER_SIZE, SYMBOL_SIZE = HEADER.size, SYMBOL.size
+
+_pack_header = HEADER.pack
+_pack_counters = Struct("!" + _formats(NPS2, "epoch", "filled")).pack
 
 MIN_SYMBOL = wire.MIN_FRAME - HEADER.size
 MAX_FRAME = 1 << 17  # a client frame, with room for 64 KB of offloaded TCP
@@ -52,27 +53,24 @@ def chunk_size(group: Group) -> int:
     return group.mtu + ETHER_SIZE - HEADER.size - SYMBOL.size
 
 
-class Template(NamedTuple):
+class Template:
     """The constant start of all frames of one kind on one path."""
 
-    kind: Kind
-    path: int
-    prefix: bytes
-    seed: int  # the checksum so far
+    __slots__ = ("prefix", "seed")
 
-    @classmethod
-    def craft(cls, kind: Kind, group: int, end: End, path: int = 0) -> "Template":
-        prefix = bytes(wire.header(kind, group, end, path))[:PREFIX_SIZE]
-        return cls(kind, path, prefix, crc32(prefix[ETHER_SIZE:]))
+    def __init__(self, kind: Kind, group: int, end: End, path: int = 0) -> None:
+        self.prefix = bytes(wire.header(kind, group, end, path))[:PREFIX_SIZE]
+        self.seed = crc32(self.prefix[ETHER_SIZE:])  # the checksum so far
 
     def stamp(self, epoch: int, round: int, slot: int, filled: int, body: bytes) -> bytes:
-        rest = COUNTERS.pack(epoch, round & WRAP, slot, filled) + body
-        return self.prefix + CHECKSUM.pack(crc32(rest, self.seed)) + rest
+        """The counters must be within their fields' ranges."""
+        checksum = crc32(body, crc32(_pack_counters(epoch, round, slot, filled), self.seed))
+        return _pack_header(self.prefix, checksum, epoch, round, slot, filled) + body
 
 
 def templates(kind: Kind, group: Group, end: End) -> dict[int, Template]:
     paths = range(1, group.schedule().paths + 1)
-    return {path: Template.craft(kind, group.id, end, path) for path in paths}
+    return {path: Template(kind, group.id, end, path) for path in paths}
 
 
 def fault(frame: bytes) -> Drop | None:

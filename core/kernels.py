@@ -45,7 +45,7 @@ def _isal_multiplier(matrix: Elements) -> Multiplier:
     def multiply(symbols: Sequence[bytes]) -> list[bytes]:
         size = len(symbols[0])
         # ISA-L fills these in place, which saves a copy. Nothing else has seen them yet.
-        products = [bytes(size) for _ in range(rows)]
+        products = list(map(bytes, [size] * rows))
         encode(size, columns, rows, expanded, inputs(*symbols), outputs(*products))
         return products
 

@@ -12,6 +12,8 @@ HORIZON = 1 << 20  # symbols: no distributor can be further ahead
 class Stream:
     def __init__(self, sequence: int, number: int | None, counters: Counters) -> None:
         """Start at symbol `sequence`, and at record `number` if that is known."""
+        self.frames: deque[bytes] = deque()  # ready to be taken
+        self.has_gap = False  # whether `wait` has anything to do
         self.held: dict[int, tuple[bytes, int]] = {}  # chunks behind a gap, with their `carried`
         self._counters = counters
         self._next = self._end = sequence  # symbols from `_next` up to `_end` are awaited
@@ -20,7 +22,6 @@ class Stream:
         self._chunks: list[bytes] = []  # in order, starting with a record
         self._lacking = RECORD.size  # bytes to come before a record can be complete
         self._aligned = False  # whether the next chunk continues `_chunks`
-        self._frames: list[bytes] = []
 
     def accept(self, sequence: int, chunk: bytes, carried: int) -> bool:
         """Take a symbol's chunk, and say whether it was still wanted."""
@@ -29,6 +30,7 @@ class Stream:
             if not self._next < sequence < self._next + HORIZON or sequence in self.held:
                 return False
             self.held[sequence] = chunk, carried
+            self.has_gap = True
             if sequence >= self._end:
                 self._end = sequence + 1
             return True
@@ -40,21 +42,18 @@ class Stream:
     def expect(self, sequence: int) -> None:
         """Learn that all symbols before `sequence` were sent, so that a lost last one counts."""
         self._end = max(self._end, unwrap(sequence, self._next))
+        self.has_gap = True
 
-    @property
-    def waiting_since(self) -> float:
-        return self._gaps[0][0] if self._gaps else inf
-
-    def frames(self, now: float, patience: float) -> list[bytes]:
-        """Return the frames that are ready, giving up on symbols awaited for `patience`."""
+    def wait(self, now: float, patience: float) -> float:
+        """Give up on symbols awaited for `patience`. Return since when the next one has been."""
         gaps = self._gaps
         if self._end > self._next and (not gaps or self._end > gaps[-1][1]):
             gaps.append((now, self._end))
         # Each symbol's wait starts when its absence shows, so waits overlap and never add up.
         while gaps and (gaps[0][1] <= self._next or gaps[0][0] + patience <= now):
             self._skip_to(gaps.popleft()[1])
-        frames, self._frames = self._frames, []
-        return frames
+        self.has_gap = bool(gaps)
+        return gaps[0][0] if gaps else inf
 
     def _skip_to(self, end: int) -> None:
         while self._next < end:
@@ -91,7 +90,7 @@ class Stream:
             if number != self._number and self._number is not None:
                 counters.frames_lost += (number - self._number) & WRAP
             self._number = (number + 1) & WRAP
-            self._frames.append(data[body:end])
+            self.frames.append(data[body:end])
             counters.frames_delivered += 1
             counters.bytes_delivered += length
             start = end

@@ -16,8 +16,8 @@ class Uplink:
         self.down = 0  # paths, as a mask
         self.problem = "No controller has answered yet."
         self.hello_at = 0.0
-        self.prefix = Template.craft(Kind.NOTICE, group.id, end).prefix
-        self._hellos = [Template.craft(Kind.HELLO, group.id, end, i) for i in range(interfaces)]
+        self.prefix = Template(Kind.NOTICE, group.id, end).prefix
+        self._hellos = [Template(Kind.HELLO, group.id, end, i) for i in range(interfaces)]
         self._group = group
         self._epoch = epoch
         self._latest = b""

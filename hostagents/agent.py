@@ -83,17 +83,20 @@ class Agent:
         connections = {tap.fd: connection for connection, tap in enumerate(taps)}
         fds = [*self._fds(), *connections]
         while (now := time.monotonic()) < until:
+            due = min(endpoint.deadline, until)
             # select, because poll and epoll round a timeout up to a whole millisecond.
-            readable, _, _ = select(fds, (), (), max(0.0, min(endpoint.deadline, until) - now))
+            readable, _, _ = select(fds, (), (), due - now if due > now else 0)
             now = time.monotonic()
-            for connection, frame in endpoint.receive(network.read(), now):
-                taps[connection].write(frame)
+            if now >= due or network.fd in readable:
+                for connection, frame in endpoint.receive(network.read(), now):
+                    taps[connection].write(frame)
             for fd in readable:
                 if fd in connections:
                     endpoint.offer(connections[fd], taps[connections[fd]].read(), now)
                 elif fd != network.fd:
                     self._answer(now)
-            ports.send(endpoint.transmit(now), senders)
+            if frames := endpoint.transmit(now):
+                ports.send(frames, senders)
 
     def _await_paths(self, until: float) -> None:
         readable, _, _ = select(self._fds(), (), (), max(0.0, until - time.monotonic()))

@@ -6,6 +6,7 @@ a time without checksums, and the far kernel takes it the same way.
 
 import fcntl
 import os
+import select
 import socket
 import struct
 from contextlib import nullcontext
@@ -21,6 +22,7 @@ TUN_F_CSUM, TUN_F_TSO4, TUN_F_TSO6 = 0x1, 0x2, 0x4
 LARGEST_FRAME = 0x10000 + 64
 QUEUE = 4096  # frames that the kernel keeps while the agent is off the processor
 BATCH_BYTES = 1 << 18
+FRAME_COST = 256  # counted for each frame, so that a batch of small ones is short too
 
 
 class Tap:
@@ -39,6 +41,8 @@ class Tap:
     def _open(self, name: str, mac: str, address: str | None) -> None:
         is_new = name not in {existing for _, existing in socket.if_nameindex()}
         self.fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        self._poller = select.poll()
+        self._poller.register(self.fd, select.POLLIN)
         flags = IFF_TAP | IFF_NO_PI | IFF_VNET_HDR
         fcntl.ioctl(self.fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
         fcntl.ioctl(self.fd, TUNSETOFFLOAD, TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6)
@@ -53,7 +57,10 @@ class Tap:
         try:
             while room > 0:
                 frames.append(frame := os.read(self.fd, LARGEST_FRAME))
-                room -= len(frame) + 256
+                room -= len(frame) + FRAME_COST
+                # For a lone frame, asking is much quicker than a read that raises.
+                if len(frames) == 1 and not self._poller.poll(0):
+                    break
         except BlockingIOError:
             pass
         except OSError as error:

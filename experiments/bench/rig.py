@@ -24,7 +24,8 @@ PORT = 4000
 
 # The best of a sweep over kcptun's modes, windows and buffers on bare veth.
 KCPTUN = (
-    "--datashard 4 --parityshard 2 --crypt null --nocomp --mtu 1472 --quiet --mode normal "
+    "--datashard 4 --parityshard 2 --crypt null --nocomp --mtu 1472 --quiet "
+    "--mode manual --nodelay 0 --interval 10 --resend 0 --nc 1 "
     "--sndwnd 1024 --rcvwnd 1024 --sockbuf 16777216 --smuxbuf 16777216"
 )
 
