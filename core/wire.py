@@ -97,6 +97,7 @@ class Data(Layer):
         f.FieldLenField("length", None, length_of="chunk"),
         f.ShortField("carried", 0),  # bytes at the start that continue an earlier record
         f.XStrLenField("chunk", b"", length_from=lambda symbol: symbol.length),
+        f.XStrField("padding", b""),
     ]
 
 
@@ -212,6 +213,7 @@ class Notice(Layer):
         ),
         f.FieldLenField("length", None, length_of="problem"),
         f.StrLenField("problem", b"", length_from=lambda notice: notice.length),
+        f.XStrField("padding", b""),
     ]
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import signal
 import socket
 import time
@@ -21,6 +22,7 @@ from nps2.status import AgentStatus, Counters
 from nps2.uplink import Uplink
 
 REVIEW_EVERY = 0.1  # seconds
+PAUSE = 0.002
 
 log = logging.getLogger(__name__)
 
@@ -82,21 +84,28 @@ class Agent:
         taps, network, senders = self._taps, self._ports, self._senders
         connections = {tap.fd: connection for connection, tap in enumerate(taps)}
         fds = [*self._fds(), *connections]
-        while (now := time.monotonic()) < until:
+        while (slept_at := time.monotonic()) < until:
             due = min(endpoint.deadline, until)
             # select, because poll and epoll round a timeout up to a whole millisecond.
-            readable, _, _ = select(fds, (), (), due - now if due > now else 0)
+            readable, _, _ = select(fds, (), (), due - slept_at if due > slept_at else 0)
             now = time.monotonic()
+            # After a pause a frame is likely alone, so its latency counts for more than batching.
+            paused = now - slept_at > PAUSE
             if now >= due or network.fd in readable:
                 for connection, frame in endpoint.receive(network.read(), now):
-                    taps[connection].write(frame)
+                    tap = taps[connection]
+                    tap.write(frame)
+                    if paused and tap.fd not in readable:  # the kernel may have answered already
+                        readable.append(tap.fd)
             for fd in readable:
                 if fd in connections:
-                    endpoint.offer(connections[fd], taps[connections[fd]].read(), now)
+                    endpoint.offer(connections[fd], taps[connections[fd]].read(paused), now)
                 elif fd != network.fd:
                     self._answer(now)
             if frames := endpoint.transmit(now):
                 ports.send(frames, senders)
+                if paused:
+                    os.sched_yield()  # to the next hop, if it waits for this core
 
     def _await_paths(self, until: float) -> None:
         readable, _, _ = select(self._fds(), (), (), max(0.0, until - time.monotonic()))

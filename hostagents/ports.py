@@ -14,10 +14,12 @@ SOL_PACKET, PACKET_ADD_MEMBERSHIP, PACKET_RX_RING, PACKET_VERSION = 263, 1, 5, 1
 PACKET_MR_PROMISC, TPACKET_V2, TP_STATUS_USER = 1, 1, 1
 SO_ATTACH_FILTER, SO_SNDBUFFORCE, SIOCGIFMTU = 26, 32, 0x8921
 
-SLOT_HEADER = struct.Struct("I4xIH")  # struct tpacket2_hdr: status, length, offset of the frame
 SLOT_OVERHEAD = 128  # bytes beside the MTU
 BLOCK = 1 << 16
 RING_BYTES = 16 << 20
+
+# A slot opens with a struct tpacket2_hdr: its status, then the frame's length and offset.
+_unpack = struct.Struct("8xIH").unpack_from
 
 
 class Ports:
@@ -31,7 +33,8 @@ class Ports:
         _accept_only(self._receiver, indices)
 
         self._slot = 1 << (mtu + SLOT_OVERHEAD).bit_length()
-        layout = struct.pack("4I", BLOCK, RING_BYTES // BLOCK, self._slot, RING_BYTES // self._slot)
+        self._slots = RING_BYTES // self._slot
+        layout = struct.pack("4I", BLOCK, RING_BYTES // BLOCK, self._slot, self._slots)
         self._receiver.setsockopt(SOL_PACKET, PACKET_VERSION, TPACKET_V2)
         self._receiver.setsockopt(SOL_PACKET, PACKET_RX_RING, layout)
         self.fd = self._receiver.fileno()
@@ -41,11 +44,10 @@ class Ports:
 
     def read(self) -> list[bytes]:
         """All frames that are waiting, so that no deadline passes while its frame is unread."""
-        ring, words, at, frames = self._ring, self._words, self._at, []
-        for _ in range(RING_BYTES // self._slot):
-            status, length, offset = SLOT_HEADER.unpack_from(ring, at)
-            if not status & TP_STATUS_USER:
-                break
+        ring, words, at = self._ring, self._words, self._at
+        frames: list[bytes] = []
+        while words[at >> 2] & TP_STATUS_USER and len(frames) < self._slots:
+            length, offset = _unpack(ring, at)
             frames.append(ring[at + offset : at + offset + length])
             words[at >> 2] = 0  # hands the slot back to the kernel
             at = (at + self._slot) % RING_BYTES

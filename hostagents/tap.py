@@ -5,8 +5,9 @@ a time without checksums, and the far kernel takes it the same way.
 """
 
 import fcntl
+import io
+import mmap
 import os
-import select
 import socket
 import struct
 from contextlib import nullcontext
@@ -31,6 +32,7 @@ class Tap:
         name, _, namespace = device.partition("@")
         if not 0 < len(name.encode()) < 16:
             raise Error(f"A TAP device's name has 1 to 15 characters, unlike {name!r}.")
+        self._buffer = mmap.mmap(-1, LARGEST_FRAME)  # unlike a bytearray's, its slices are bytes
         try:
             path = Path("/run/netns") / namespace  # an absolute path stands for itself
             with linux.network_namespace(path) if namespace else nullcontext():
@@ -41,8 +43,7 @@ class Tap:
     def _open(self, name: str, mac: str, address: str | None) -> None:
         is_new = name not in {existing for _, existing in socket.if_nameindex()}
         self.fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-        self._poller = select.poll()
-        self._poller.register(self.fd, select.POLLIN)
+        self._device = io.FileIO(self.fd, "r+")
         flags = IFF_TAP | IFF_NO_PI | IFF_VNET_HDR
         fcntl.ioctl(self.fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
         fcntl.ioctl(self.fd, TUNSETOFFLOAD, TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6)
@@ -51,24 +52,19 @@ class Tap:
         if address:
             linux.run("ip", "address", "replace", address, "dev", name)
 
-    def read(self) -> list[bytes]:
+    def read(self, just_one: bool) -> list[bytes]:
         """The frames that are waiting, up to a batch."""
-        frames, room = [], BATCH_BYTES
+        frames, room = [], 1 if just_one else BATCH_BYTES
         try:
-            while room > 0:
-                frames.append(frame := os.read(self.fd, LARGEST_FRAME))
-                room -= len(frame) + FRAME_COST
-                # For a lone frame, asking is much quicker than a read that raises.
-                if len(frames) == 1 and not self._poller.poll(0):
-                    break
-        except BlockingIOError:
-            pass
+            while room > 0 and (length := self._device.readinto(self._buffer)):
+                frames.append(self._buffer[:length])
+                room -= length + FRAME_COST
         except OSError as error:
             raise Error(f"A TAP device has gone: {error.strerror}.") from None
         return frames
 
     def write(self, frame: bytes) -> None:
         try:
-            os.write(self.fd, frame)
+            self._device.write(frame)
         except OSError:  # the device is down, or the kernel dislikes the frame: as on a wire
             return

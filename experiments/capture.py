@@ -1,0 +1,33 @@
+"""A packet capture of the nps2 frames on a Mininet host's links."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from nps2.experiments.doctor import require_program
+from nps2.experiments.processes import Daemon, inside, wait_until
+from nps2.wire import ETHER_TYPE
+
+
+class Capture:
+    """Runs for the length of a `with` block, or until it has `limit` frames."""
+
+    def __init__(self, host: Any, file: Path, limit: int = 200_000) -> None:
+        require_program("dumpcap", "wireshark-common")
+        interfaces = [word for name in host.intfNames() for word in ("-i", name)]
+        options = ["-q", "-c", str(limit), "-B", "16", "-f", f"ether proto {ETHER_TYPE}"]
+        self._command = [
+            *inside(host),
+            "dumpcap",
+            *options,
+            *interfaces,
+            "-w",
+            str(file.absolute()),
+        ]
+
+    def __enter__(self) -> Self:
+        self._daemon = daemon = Daemon("dumpcap", self._command)
+        wait_until(lambda: "File:" in daemon.log(), lambda: f"dumpcap didn't start. {daemon.log()}")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._daemon.stop()
