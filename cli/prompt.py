@@ -1,21 +1,28 @@
 """Mininet's prompt, with commands to cut, heal and inspect the protected paths."""
 
+import argparse
 import json
 import os
 import sys
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NoReturn
 
 from mininet import log
 from mininet.cli import CLI
 
-from nps2.cli import display
+from nps2.cli import display, flags
 from nps2.errors import Error, InputError, plural
+from nps2.experiments.faults import Impairment
 from nps2.experiments.lab import AGENT_HOSTS, Lab
 from nps2.experiments.status import Status
 from nps2.settings import End
 from nps2.status import AgentStatus
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Try `help {self.prog}`.")
 
 
 class Prompt(CLI):  # type: ignore[misc]
@@ -67,6 +74,17 @@ class Prompt(CLI):  # type: ignore[misc]
             raise InputError("Name the paths to cut, as in: cut 1 2")
         self.lab.cut(paths, silent="--silent" in words)
         self._settle(paths, up=False)
+
+    def do_impair(self, line: str) -> None:
+        """impair PATH... [--delay MS] [--jitter MS] [--loss P] [--duplicate P] [--damage P]
+        [--rate MBIT] [--one-way]: spoil a link in the middle of each path, until `heal`.
+        P is a share from 0 to 1. --one-way spares the direction from sink to source."""
+        parser = _Parser(prog="impair", add_help=False)
+        parser.add_argument("paths", nargs="+", type=int)
+        parser.add_argument("--one-way", action="store_true")
+        flags.add(parser, Impairment)
+        options = parser.parse_args(line.split())
+        self.lab.impair(options.paths, flags.read(options, Impairment), options.one_way)
 
     def do_heal(self, line: str) -> None:
         """heal [PATH...]: mend every link of these paths, or of all paths."""

@@ -24,7 +24,7 @@ from nps2.stream import Stream
 GRACE = 0.001  # seconds that a decodable round waits for its own data
 WORTH_WAITING = 0.02  # a path that lags more is decoded around, so that it can't slow the rest
 PATIENCE = 0.25  # seconds, beyond the skew, before a symbol is given up
-HOPELESS = 0.02  # the same, once more paths are dead than the code can make up for
+HOPELESS = 0.02  # the same, once more paths are long dead than the code can make up for
 MAX_SYMBOLS = 32_768  # in rounds that are remembered, and again behind gaps
 SHOWN_ROUNDS = 32
 
@@ -110,8 +110,10 @@ class Collector:
         self.front = max(self.front, unwrap(round, self.front))
         for stream, sequence in zip(self._streams, sequences, strict=True):
             stream.expect(sequence)
-        hopeless = len(self._health.alive(now)) < self._working
-        self.patience = (HOPELESS if hopeless else PATIENCE) + 2 * self._health.skew(now)
+        if self._health.possibly_alive(now) < self._working:
+            self.patience = HOPELESS + 2 * max(path.lag for path in self._health.paths.values())
+        else:
+            self.patience = PATIENCE + 2 * self._health.skew(now)
 
     def reconsider(self) -> None:
         """A notice has come: look again at the rounds that were waiting for one."""

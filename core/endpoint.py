@@ -158,6 +158,8 @@ class Endpoint:
             )
         lag = now - self._peer_heard_at + (self._peer_stamp - stamp) / 1e6
         if stamp > self._peer_stamp:  # the first copy to arrive
+            if gone:
+                self._health.listening_since = now
             self._peer_stamp, self._peer_heard_at, lag = stamp, now, 0.0
             path.hear(now)
             self._collector.expect(round, self._sequences.unpack_from(body, sequences_at), now)

@@ -54,6 +54,7 @@ class Health:
     def __init__(self, paths: int) -> None:
         self.paths = {number: Path(number) for number in range(1, paths + 1)}
         self.events: deque[Event] = deque(maxlen=64)
+        self.listening_since = -inf  # when the far end was first heard, after any silence
         self.heard_there = 0  # the paths that the far end says it hears, as a mask
 
     def notice(self, down: int, now: float) -> None:
@@ -67,11 +68,14 @@ class Health:
                 path.up_at = now
             self.events.append(Event(now, number, f"notice: link {'down' if is_down else 'up'}"))
 
-    def alive(self, now: float) -> list[Path]:
-        return [path for path in self.paths.values() if now - path.heard_at <= SILENCE]
+    def possibly_alive(self, now: float) -> int:
+        """How many paths haven't been silent for too long, even if they are the slowest allowed."""
+        since = now - SILENCE - MAX_LAG
+        return sum(max(path.heard_at, self.listening_since) > since for path in self.paths.values())
 
     def skew(self, now: float) -> float:
-        return max((path.lag for path in self.alive(now)), default=0.0)
+        lags = (path.lag for path in self.paths.values() if now - path.heard_at <= SILENCE)
+        return max(lags, default=0.0)
 
     def hearing(self, now: float) -> int:
         return mask(n for n, path in self.paths.items() if path.state(now) is PathState.UP)

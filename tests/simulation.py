@@ -1,8 +1,10 @@
 """Two real endpoints, joined by simulated paths, on a clock that jumps."""
 
+import gc
 import heapq
 import itertools
 import random
+import sys
 from dataclasses import dataclass
 from math import inf
 
@@ -34,6 +36,7 @@ class Simulation:
         self.sent = {(end, c): [] for end in End for c in range(self.group.connections)}
         self.arrived = {key: [] for key in self.sent}  # by sender too
         self.arrival_times = []
+        self.carried = 0  # frames put on the paths
         self.tap = None  # called with the sender, path and frame of all that is sent
         self.ends = {}
         self._flying = []
@@ -112,11 +115,23 @@ class Simulation:
             assert all(frame in remaining for frame in self.arrived[key])
         return sum(len(self.sent[key]) - len(self.arrived[key]) for key in self.sent)
 
+    def footprint(self):
+        """Bytes that the endpoints hold, by any route."""
+        seen, unseen, total = set(), list(self.ends.values()), 0
+        while unseen:
+            thing = unseen.pop()
+            if id(thing) not in seen and not callable(thing):
+                seen.add(id(thing))
+                total += sys.getsizeof(thing)
+                unseen += gc.get_referents(thing)
+        return total
+
     def _step(self, end, frames):
         for connection, frame in self.ends[end].receive(frames, self.now):
             self.arrived[end.other, connection].append(frame)
             self.arrival_times.append(self.now)
         for path, frame in self.ends[end].transmit(self.now):
+            self.carried += 1
             if self.tap:
                 self.tap(end, path, frame)
             if (end, path) in self.ways:

@@ -1,6 +1,6 @@
 """Benchmarks. Each runs nps2 and its peer by turns, so that a noisy machine moves both alike."""
 
-from nps2.experiments.bench import coding, footprint, switched, tunnels
+from nps2.experiments.bench import coding, footprint, recovery, switched, tunnels
 from nps2.experiments.bench.rows import Benchmark
 
 BENCHMARKS: dict[str, Benchmark] = {
@@ -12,6 +12,7 @@ BENCHMARKS: dict[str, Benchmark] = {
     "coding": coding.bulk,
     "scaling": footprint.scaling,
     "footprint": footprint.footprint,
+    "recovery": recovery.recovery,
     "endurance": footprint.endurance,
 }
 LONG = {"endurance"}  # these run only when named

@@ -6,7 +6,7 @@ from functools import partial
 
 from nps2.experiments.agents import Agents
 from nps2.experiments.bench.rig import NPS2, Rig, rig
-from nps2.experiments.bench.rows import Effort, Row, by_turns
+from nps2.experiments.bench.rows import Effort, Row, budget, by_turns
 from nps2.experiments.traffic import Iperf, UdpStream
 from nps2.settings import End
 
@@ -37,8 +37,8 @@ def footprint(effort: Effort) -> Iterator[Row]:
             idle.append((_seconds(agents) - before) / 2 / len(End) * 100)
             first.append(_gap(hosts, agents))
             later.append(_gap(hosts, agents))
-    yield _budget("ready", "from start to traffic", "s", ready, READY_SECONDS)
-    yield _budget("idle", "an idle agent", "% of a core", idle, IDLE_PERCENT)
+    yield budget("ready", "from start to traffic", "s", ready, READY_SECONDS)
+    yield budget("idle", "an idle agent", "% of a core", idle, IDLE_PERCENT)
     yield Row.of("first_failure", "longest gap at the first cut", "the second", "ms", first, later)
 
 
@@ -50,13 +50,9 @@ def endurance(effort: Effort) -> Iterator[Row]:
             time.sleep(1)
             samples.append(max(daemon.usage()[1] for daemon in agents.daemons.values()))
         transfer.wait()
-    yield _budget("memory", "memory in five minutes at full load", "MB", samples, MEGABYTES)
+    yield budget("memory", "memory in five minutes at full load", "MB", samples, MEGABYTES)
     late, early = samples[-60:], samples[30:90]
     yield Row.of("memory_growth", "its last minute", "30–90 s", "MB", late, early, at_most=1.02)
-
-
-def _budget(key: str, work: str, unit: str, samples: list[float], budget: float) -> Row:
-    return Row.of(key, work, "budget", unit, samples, [budget] * len(samples), at_most=1)
 
 
 def _seconds(agents: Agents) -> float:

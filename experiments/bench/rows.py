@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import inf
 from statistics import median
 
 from pydantic import Field
@@ -10,7 +11,7 @@ from nps2.settings import Settings
 
 
 class Effort(Settings):
-    repeats: int = Field(5, ge=1, le=100, title="repeats", description="turns that each side gets")
+    repeats: int = Field(5, ge=1, le=100, description="turns that each side gets")
     seconds: int = Field(3, ge=1, le=60, description="length of each TCP transfer")
 
 
@@ -55,10 +56,14 @@ class Row:
 
     @property
     def met(self) -> bool:
-        return (self.at_least or 0) <= self.ratio.median <= (self.at_most or self.ratio.median)
+        return (self.at_least or -inf) <= self.ratio.median <= (self.at_most or inf)
 
 
 Benchmark = Callable[[Effort], Iterator[Row]]
+
+
+def budget(key: str, work: str, unit: str, samples: list[float], most: float) -> Row:
+    return Row.of(key, work, "budget", unit, samples, [most] * len(samples), at_most=1)
 
 
 def by_turns(repeats: int, *measures: Callable[[], float]) -> list[list[float]]:

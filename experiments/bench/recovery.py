@@ -1,0 +1,48 @@
+"""How long traffic pauses: at a silent double cut, and when an agent restarts."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+
+from nps2.experiments.bench.rows import Effort, Row, budget, by_turns
+from nps2.experiments.lab import AGENT_HOSTS, Lab
+from nps2.experiments.processes import wait_until
+from nps2.experiments.settings import Network
+from nps2.experiments.traffic import UdpStream
+from nps2.settings import Group
+
+TRIALS_A_REPEAT = 4
+ADDED_GAP_MS, RESUME_SECONDS = 3.0, 1.0  # the budgets
+
+
+def recovery(effort: Effort) -> Iterator[Row]:
+    with Lab(Network(), Group()) as lab:
+        trials = TRIALS_A_REPEAT * effort.repeats
+        cut, uncut = by_turns(trials, partial(_gap, lab, [1, 2]), partial(_gap, lab, []))
+        resumes = by_turns(
+            effort.repeats, *(partial(_resume, lab, a) for a in AGENT_HOSTS.values())
+        )
+    yield Row.of("gap", "longest gap, silent double cut", "no cut", "ms", cut, uncut)
+    added = [a - b for a, b in zip(cut, uncut, strict=True)]
+    yield budget("gap_added", "what the cut adds to it", "ms", added, ADDED_GAP_MS)
+    seconds = [sample for samples in resumes for sample in samples]
+    yield budget("resume", "from a restarted agent to traffic", "s", seconds, RESUME_SECONDS)
+
+
+def _gap(lab: Lab, paths: list[int]) -> float:
+    with UdpStream(*lab.clients()[0], seconds=0.6) as stream:
+        time.sleep(0.2)
+        lab.cut(paths, silent=True)
+        gap = stream.wait().longest_gap_ms
+    lab.heal()
+    lab.wait_for(paths, up=True)
+    return gap
+
+
+def _resume(lab: Lab, agent: str) -> float:
+    """From the agent's first answer on its status socket until a new packet gets through."""
+    lab.restart(agent)
+    start = time.monotonic()
+    with UdpStream(*lab.clients()[0], seconds=10, rate=500) as stream:
+        wait_until(lambda: stream.figures().received, "Traffic doesn't resume.")
+        return time.monotonic() - start

@@ -1,0 +1,81 @@
+"""Random groups, traffic and faults for the simulation, and the promise that must hold."""
+
+import random
+from dataclasses import replace
+
+from simulation import Simulation, Way
+
+from nps2.settings import End
+
+FAULTS = {
+    "dead": lambda r: {"loss": 1},
+    "lossy": lambda r: {"loss": r.random()},
+    "slow": lambda r: {"delay": r.uniform(0.1, 2)},
+    "reordering": lambda r: {"jitter": r.uniform(0.001, 0.4)},
+    "duplicating": lambda r: {"duplicate": r.random()},
+    "damaging": lambda r: {"damage": r.random()},
+    "truncating": lambda r: {"truncate": r.random()},
+    "replaying": lambda r: {"replay": r.random()},
+}
+
+
+def random_group(r):
+    paths = r.choice([2, 3, 4, 5, 6, 6, 7, 9, 12, 16])
+    failures = r.choice([1, min(2, paths - 1), r.randrange(1, paths)])
+    scheme = r.choice(["nps2-i", "nps2-ii"])
+    return {
+        "paths": paths,
+        "failures": failures,
+        "scheme": scheme,
+        "moving": scheme == "nps2-i" and r.random() < 0.5,
+        "connections": r.choice([1, 1, 3, paths if scheme == "nps2-ii" else paths - failures]),
+        "decode": r.choice(["auto", "auto", "eager"]),
+        "mtu": r.choice([576, 1500]),
+    }
+
+
+class Trial:
+    """One group's life, in phases that each have their own bad paths."""
+
+    def __init__(self, seed, skew=0.0, faults=tuple(FAULTS)):
+        self.random, self.faults = random.Random(seed), faults
+        self.simulation = simulation = Simulation(seed, **random_group(self.random))
+        self.sound = {key: Way(0.0002 + skew * self.random.random()) for key in simulation.ways}
+        simulation.ways.update(self.sound)
+
+    def phase(self, bursts, excess=0):
+        """Carry traffic while up to t paths, or `excess` more, are bad each way."""
+        simulation, r = self.simulation, self.random
+        for end in End:
+            count = min(simulation.group.failures + excess, len(simulation.paths))
+            for path in r.sample(simulation.paths, r.choice([count, r.randint(0, count)])):
+                for fault in r.choices(self.faults, k=2):
+                    way = simulation.ways[end, path]
+                    simulation.ways[end, path] = replace(way, **FAULTS[fault](r))
+        for _ in range(bursts):
+            if r.random() < 0.02:  # right, wrong or late: it mustn't matter
+                simulation.notice(*r.sample(simulation.paths, r.randint(0, len(simulation.paths))))
+            size, count = r.choice([(None, 1), (None, 1), (None, 5), (20, 30), (9000, 1)])
+            simulation.send(
+                size, r.randrange(simulation.group.connections), r.choice(list(End)), count
+            )
+            simulation.run(r.choice([0, 0.0002, 0.003, 0.02]))
+        simulation.ways.update(self.sound)
+        simulation.run(0.002)  # so that no round meets the bad paths of two phases
+
+    def check_within_protection(self):
+        self.simulation.run(2)
+        self.simulation.assert_all_arrived()
+        assert self.simulation.footprint() < 1e6
+
+    def check_beyond_protection(self):
+        """What came is right, the rest is counted, and service resumes unaided."""
+        simulation = self.simulation
+        simulation.run(3)
+        for end, connection in simulation.sent:
+            simulation.send(100, connection, end)
+        simulation.run(1)
+        assert all(simulation.arrived[key][-1] == sent[-1] for key, sent in simulation.sent.items())
+        counters = [endpoint.counters for endpoint in simulation.ends.values()]
+        assert simulation.missing() == sum(c.frames_lost + c.frames_shed for c in counters)
+        assert simulation.footprint() < 1e6
