@@ -38,6 +38,8 @@ class Path:
         silent = now - self.heard_at > SILENCE
         if self.said_down and (silent or self.heard_at < self.down_at + IN_FLIGHT):
             return PathState.DOWN
+        if self.heard_at <= self.up_at and not silent:
+            return PathState.DOWN  # a link that is up again may not be forwarding yet
         if silent:
             return PathState.SILENT
         if self.missed_at > self.revived_at and now - self.missed_at < LOSSY_FOR:

@@ -31,7 +31,7 @@ class PathState(StrEnum):
     LOSSY = "lossy"  # heard, but it has lost symbols in the last second
     ONE_WAY = "one-way"  # heard here, but not at the far end
     SILENT = "silent"  # not heard, and no notice says why
-    DOWN = "down"  # the controller says so, and nothing heard says otherwise
+    DOWN = "down"  # by a notice, and nothing heard since says otherwise
 
 
 class Cell(StrEnum):

@@ -175,8 +175,8 @@ class Lab:
             host, tap = self.net.addHost(name, ip=None), f"{name}-eth0"
             own, peer = (_address(connection, e) for e in (end, end.other))
             self._taps[end].append(add_tap(host, tap, self.group.id, end, connection, peer))
-            configure(host, ["link set lo up"])
-            Intf(tap, node=host, moveIntfFn=lambda *_: None, ip=f"{own}/24")
+            configure(host, ["link set lo up", f"address add {own}/24 dev {tap}"])
+            Intf(tap, node=host, moveIntfFn=lambda *_: None).updateIP()
 
     def _start(self) -> None:
         net, links = self.net, len(self.plan.topology.links)

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 from nps2.experiments.isolation import isolate
 from nps2.kernels import isal
 
+pytest.register_assert_rewrite("helpers", "promise", "simulation")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -4,12 +4,13 @@ python tests/fuzz.py frames|control|topologies [libFuzzer's options, as -max_tot
 """
 
 import contextlib
+import functools
 import sys
 
 import atheris
 
 with atheris.instrument_imports(include=["nps2"]):
-    from nps2 import Error
+    from nps2 import Error, framing
     from nps2.controller import plan
     from nps2.controller.coordinator import Coordinator
     from nps2.controller.rules import Port
@@ -21,6 +22,7 @@ with atheris.instrument_imports(include=["nps2"]):
     from nps2.uplink import Uplink
     from nps2.wire import Kind
 
+framing.Template = functools.cache(Template)  # or scapy would take most of the time
 GROUP = Group(paths=4, connections=2)
 PATHS = [Template(kind, 1, End.SOURCE, path) for kind in list(Kind)[:3] for path in range(1, 5)]
 HELLOS = [Template(Kind.HELLO, 1, end) for end in End]

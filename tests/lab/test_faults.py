@@ -145,8 +145,12 @@ class TestOneLab:
         with stream(lab) as traffic:
             enter(lab, "switch m1 stop", "switch m1 start")
             ofctl("del-flows", "m2")
-            wait_until(lambda: "in_port" in ofctl("dump-flows", "m1"), "m1 has no rules.")
-            lab.wait_for([1, 2], up=True)
+            carry(traffic, 50)  # until what had passed m2 has arrived
+            before = [path.data for path in sink(lab).paths[:2]]
+            wait_until(
+                lambda: all(p.data > n + 20 for p, n in zip(sink(lab).paths, before, strict=False)),
+                "The paths through m1 and m2 carry nothing.",
+            )
             enter(lab, "cut 3 4")
             carry(traffic, 500)
             assert_perfect(traffic.stop())
