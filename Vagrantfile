@@ -7,6 +7,10 @@ Vagrant.configure("2") do |config|
   # rsync works under both providers, with no guest additions or NFS server.
   config.vm.synced_folder ".", "/vagrant", type: "rsync", rsync__exclude: [".git/", ".venv/"]
 
+  # The page listens on the VM's loopback. While `vagrant ssh` is open, this brings it to
+  # http://localhost:8080/ on the host, and to nobody else.
+  config.ssh.extra_args = ["-L", "127.0.0.1:8080:127.0.0.1:8080"]
+
   %w[virtualbox libvirt].each do |name|
     config.vm.provider name do |machine|
       machine.cpus = 2

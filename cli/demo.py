@@ -10,6 +10,7 @@ from rich.text import Text
 from nps2.cli import display, network
 from nps2.cli.prompt import describe, verdict
 from nps2.experiments import demo
+from nps2.experiments.baselines import Baseline
 from nps2.experiments.lab import Lab
 from nps2.settings import End
 from nps2.status import Cell, PathState
@@ -30,9 +31,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    lab, console = network.read_lab(options, ordinary=True), display.console()
-    with lab:
+    lab, console = network.read_lab(options, Baseline.NONE), display.console()
+    with network.running(lab, options) as dashboard:
         console.print(f"{describe(lab)}\nThe controller: {lab.controller.status().framework}\n")
+        if dashboard:
+            console.print("Click a link on the page to cut it. Ctrl-C ends the demonstration.")
+            dashboard.wait()
+            return
         with Live(console=console, auto_refresh=False) as live:
             outcome = demo.run(lab, lambda moment: live.update(_view(moment), refresh=True))
     console.print("", _summary(lab, outcome), sep="\n")

@@ -15,7 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     script = read_text(options.script) if options.script else None
-    with network.read_lab(options) as lab:
+    lab = network.read_lab(options)
+    with network.running(lab, options):
         if script is not None:
             Prompt(lab).run_script(script, str(options.script))
         else:

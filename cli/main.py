@@ -15,6 +15,7 @@ COMMANDS = {
     "plan": "find disjoint paths of least cost in a network",
     "topologies": "list the built-in networks and their best-connected sites",
     "lab": "open Mininet's prompt on a protected network",
+    "experiment": "run a scenario, and write its figures and report",
     "bench": "measure nps2 beside its peers",
     "controller": "run the controller by itself",
     "agent": "run one end's agent by itself",
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="replace")
     try:
-        options = _parser(arguments[0] if arguments else "").parse_args(arguments)
+        options = parser(arguments[0] if arguments else "").parse_args(arguments)
         return int(options.run(options) or 0)
     except Error as error:
         print(f"nps2: {error}", file=sys.stderr)
@@ -39,11 +40,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
 
 
-def _parser(chosen: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def parser(chosen: str) -> argparse.ArgumentParser:
+    whole = argparse.ArgumentParser(
         prog="nps2", description="Survive link cuts without losing a packet, and without rerouting."
     )
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    commands = whole.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(
             name,
@@ -55,4 +56,4 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             module = import_module(f"nps2.cli.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
-    return parser
+    return whole

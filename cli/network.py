@@ -1,17 +1,42 @@
 """The arguments that say which network to protect, and how."""
 
 import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from nps2.cli import flags
+from nps2.experiments.baselines import Baseline
+from nps2.experiments.doctor import require_lab
 from nps2.experiments.lab import Lab
 from nps2.experiments.settings import Network
+from nps2.experiments.web.server import Dashboard, listen
 from nps2.settings import Group
 
 
 def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add(parser, Network, positional=["topology"])
     flags.add(parser, Group, only=Group.model_fields.keys() - {"id", "mtu"})
+    parser.add_argument("--web", action="store_true", help="serve a page that shows the lab live")
+    parser.add_argument(
+        "--web-port", type=int, default=8080, metavar="PORT", help="on loopback (default: 8080)"
+    )
 
 
-def read_lab(options: argparse.Namespace, ordinary: bool = False) -> Lab:
-    return Lab(flags.read(options, Network), flags.read(options, Group), ordinary)
+def read_lab(options: argparse.Namespace, baseline: Baseline | None = None) -> Lab:
+    """With a page, the ordinary stream that it shows is rerouted."""
+    baseline = Baseline.REROUTE if options.web else baseline
+    return Lab(flags.read(options, Network), flags.read(options, Group), baseline)
+
+
+@contextmanager
+def running(lab: Lab, options: argparse.Namespace) -> Iterator[Dashboard | None]:
+    """Run a lab, and its page if one is wanted."""
+    if not options.web:
+        with lab:
+            yield None
+        return
+    require_lab()
+    # The lab's loopback is its own, so the socket is opened out here.
+    with listen(options.web_port) as listener, lab, Dashboard(lab, listener) as dashboard:
+        print(f"Open http://localhost:{listener.getsockname()[1]}/", flush=True)
+        yield dashboard

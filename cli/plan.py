@@ -67,7 +67,7 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
         "skew_ms": None if plan.skew_ms is None else round(plan.skew_ms, 3),
         "link_hops": {
             "coding": sum(path.hops for path in plan.paths) / (n - t),
-            "duplication": sum(path.hops for path in plan.fewest_hops(t + 1).paths),
+            "duplication": sum(path.hops for path in plan.again(t + 1, Weight.HOPS).paths),
         },
         "notes": notes,
     }

@@ -5,43 +5,33 @@ variable NPS2_CONFIG may name a settings file.
 """
 
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from nps2.controller import coordinator, rules, server
+from nps2.controller.framework import (
+    FRAMEWORK,
+    BaseApp,
+    events,
+    handler,
+    hub,
+    is_up,
+    ofp,
+    on,
+    output,
+    parser,
+)
 from nps2.controller.rules import Port, Rule
-from nps2.controller.settings import ControllerSettings, Framework
+from nps2.controller.settings import ControllerSettings
 from nps2.controller.status import ControllerStatus
 from nps2.files import read_config
 from nps2.topologies import load
 
 TICK = 0.05  # seconds
-
-FRAMEWORK = Framework.RYU if "ryu.base.app_manager" in sys.modules else Framework.OS_KEN
-app_manager, handler, events, hub, ofp, parser = (
-    import_module(f"{FRAMEWORK.package}.{module}")
-    for module in (
-        "base.app_manager",
-        "controller.handler",
-        "controller.ofp_event",
-        "lib.hub",
-        "ofproto.ofproto_v1_3",
-        "ofproto.ofproto_v1_3_parser",
-    )
-)
-BaseApp: Any = app_manager.RyuApp if FRAMEWORK is Framework.RYU else app_manager.OSKenApp
-Handler = Callable[[Any, Any], None]
-
-
-def on(event: Any, *states: str) -> Callable[[Handler], Handler]:
-    register = handler.set_ev_cls(event, list(states) or handler.MAIN_DISPATCHER)
-    return cast(Callable[[Handler], Handler], register)
 
 
 @dataclass
@@ -95,7 +85,7 @@ class Nps2(BaseApp):  # type: ignore[misc]
         if isinstance(message, parser.OFPFlowStatsReply):
             switch.rules += map(_rule, message.body)
         else:
-            switch.ports |= {p.port_no: _is_up(p) for p in message.body if p.port_no < ofp.OFPP_MAX}
+            switch.ports |= {p.port_no: is_up(p) for p in message.body if p.port_no < ofp.OFPP_MAX}
         if not message.flags & ofp.OFPMPF_REPLY_MORE:
             switch.asked.remove(message.xid)
             if not switch.asked:
@@ -105,7 +95,7 @@ class Nps2(BaseApp):  # type: ignore[misc]
     def _port_status(self, event: Any) -> None:
         message, port = event.msg, Port(event.msg.datapath.id, event.msg.desc.port_no)
         if port.number < ofp.OFPP_MAX:
-            up = message.reason != ofp.OFPPR_DELETE and _is_up(message.desc)
+            up = message.reason != ofp.OFPPR_DELETE and is_up(message.desc)
             self._run(self._logic.port_changed, port, up)
             self._switches[port.switch].ports[port.number] = up  # in case it is still joining
 
@@ -149,14 +139,10 @@ class Nps2(BaseApp):  # type: ignore[misc]
                     switch.datapath.send_msg(_message(switch.datapath, command))
 
 
-def _is_up(port: Any) -> bool:
-    return not (port.config & ofp.OFPPC_PORT_DOWN or port.state & ofp.OFPPS_LINK_DOWN)
-
-
 def _rule(flow: Any) -> Rule:
     actions = [action for step in flow.instructions for action in getattr(step, "actions", ())]
-    output = next((action.port for action in actions if hasattr(action, "port")), 0)
-    return Rule(flow.cookie, frozenset(flow.match.items()), output)
+    port = next((action.port for action in actions if hasattr(action, "port")), 0)
+    return Rule(flow.cookie, frozenset(flow.match.items()), port)
 
 
 def _message(
@@ -168,7 +154,6 @@ def _message(
             datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, command.frame
         )
     rule = command.rule
-    actions = [parser.OFPActionOutput(rule.output, ofp.OFPCML_NO_BUFFER)]
     return parser.OFPFlowMod(
         datapath,
         command=ofp.OFPFC_ADD if isinstance(command, coordinator.Add) else ofp.OFPFC_DELETE_STRICT,
@@ -176,7 +161,7 @@ def _message(
         cookie_mask=rules.COOKIE_MASK,
         priority=rules.PRIORITY,
         match=parser.OFPMatch(**dict(rule.match)),
-        instructions=[parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions)],
+        instructions=output(rule.output),
         flags=ofp.OFPFF_SEND_FLOW_REM,
         out_port=ofp.OFPP_ANY,
         out_group=ofp.OFPG_ANY,

@@ -37,6 +37,10 @@ class PlannedPath:
     def hops(self) -> int:
         return len(self.links)
 
+    @property
+    def ends(self) -> tuple[NodeId, NodeId]:
+        return self.nodes[0], self.nodes[-1]
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -55,10 +59,10 @@ class Plan:
             return None
         return (max(lengths) - min(lengths)) * MS_PER_KM
 
-    def fewest_hops(self, paths: int) -> "Plan":
-        """The best plan between the same ends with only so many paths."""
-        ends = self.sources, self.sinks
-        return plan(self.topology, *ends, paths, failures=0, disjoint=self.disjoint)
+    def again(self, paths: int, weight: Weight | None = None) -> "Plan":
+        """The best plan between the same ends with another number of paths."""
+        ends, weight = (self.sources, self.sinks), weight or self.weight
+        return plan(self.topology, *ends, paths, failures=0, disjoint=self.disjoint, weight=weight)
 
 
 def plan(
@@ -113,8 +117,9 @@ class _FlowNetwork:
         self._arcs: nx.MultiDiGraph[Vertex] = nx.MultiDiGraph()
         self._capacities: nx.DiGraph[Vertex] = nx.DiGraph()
         self._capacities.add_nodes_from([START, FINISH])
+        scale = 2 * len(topology.nodes) * len(topology.links) + 1  # above all tie-breaks together
         for tail, head, link in self._all_arcs():
-            cost = 0 if link is None else self._cost(link)
+            cost = 0 if link is None else self._cost(link) * scale + self._tie_break(link)
             self._arcs.add_edge(tail, head, capacity=1, weight=cost, link=link)
             self._capacities.add_edge(tail, head, capacity=self._arcs.number_of_edges(tail, head))
 
@@ -194,6 +199,11 @@ class _FlowNetwork:
         """A whole number, as the network simplex needs: metres, or one for a hop."""
         km = self.topology.links[index].km
         return max(1, round(km * 1000)) if self.weight is Weight.KM and km else 1
+
+    def _tie_break(self, index: int) -> int:
+        """Of equally good plans, prefer the one through the nodes that the input lists first."""
+        link, order = self.topology.links[index], self.topology.dpids
+        return order[link.a] + order[link.b]
 
     def _path(self, indices: list[int]) -> PlannedPath:
         links = [self.topology.links[index] for index in indices]

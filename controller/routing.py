@@ -9,7 +9,7 @@ import networkx as nx
 
 from nps2.controller.fabric import Fabric
 from nps2.controller.planner import Plan, plan
-from nps2.controller.rules import MAX_HOPS, Hop, Port, Route
+from nps2.controller.rules import Port, Route, hops_through
 from nps2.errors import InputError
 from nps2.settings import MAX_PATHS, Disjoint, End, Group
 from nps2.topologies.graph import Link, Node, NodeId
@@ -63,20 +63,13 @@ def _routes(fabric: Fabric, access: Access, group: Group, from_host: list[End]) 
         uses[port] += 1
         return [port]
 
-    routes = []
+    routes: list[Route] = []
     for path in found.paths:
         ports = least_used(End.SOURCE, path.nodes[0])
         for node, link in zip(path.nodes, path.links, strict=False):
             ports += _leaving(node, link_ports[link])
-        routes.append(_hops(ports + least_used(End.SINK, path.nodes[-1])))
+        routes.append([*hops_through(ports + least_used(End.SINK, path.nodes[-1]))])
     return routes
-
-
-def _hops(ports: Sequence[Port]) -> Route:
-    """The route that enters and leaves by each of `ports` in turn."""
-    if len(ports) > 2 * MAX_HOPS:
-        raise InputError(f"A path crosses {len(ports) // 2} switches. The limit is {MAX_HOPS}.")
-    return [Hop(a.switch, a.number, b.number) for a, b in zip(ports[::2], ports[1::2], strict=True)]
 
 
 def mend(
@@ -103,7 +96,10 @@ def mend(
     if not nx.has_path(graph, End.SOURCE, End.SINK):
         return route
     nodes = nx.shortest_path(graph, End.SOURCE, End.SINK, weight="weight")
-    mended = _hops([p for a, b in pairwise(nodes) for p in _leaving(a, graph.edges[a, b]["ports"])])
+    mended: Route = []
+    mended += hops_through(
+        [p for a, b in pairwise(nodes) for p in _leaving(a, graph.edges[a, b]["ports"])]
+    )
     return mended if set(known) <= set(mended) else route
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from nps2 import wire
+from nps2.errors import InputError
 from nps2.settings import End
 
 COOKIE = 0x4E5032 << 40  # "NP2"
@@ -66,6 +67,13 @@ TRAPS = frozenset(
         Rule.of(COOKIE, TO_CONTROLLER, eth_type=wire.ETHER_TYPE, eth_dst=wire.CONTROLLER_MAC),
     }
 )
+
+
+def hops_through(ports: Sequence[Port]) -> list[Hop]:
+    """The hops that enter and leave by each of `ports` in turn."""
+    if len(ports) > 2 * MAX_HOPS:
+        raise InputError(f"A path crosses {len(ports) // 2} switches. The limit is {MAX_HOPS}.")
+    return [Hop(a.switch, a.number, b.number) for a, b in zip(ports[::2], ports[1::2], strict=True)]
 
 
 def rules_for(group: int, routes: Sequence[Route]) -> Iterator[tuple[int, Rule]]:

@@ -1,11 +1,12 @@
-"""A packet capture of the nps2 frames on a Mininet host's links."""
+"""A packet capture of a Mininet host's links."""
 
 from pathlib import Path
 from typing import Any, Self
 
 from nps2.experiments.doctor import require_program
 from nps2.experiments.processes import Daemon, inside, wait_until
-from nps2.wire import ETHER_TYPE
+
+DISSECTOR = Path(__file__).with_name("nps2.lua")
 
 
 class Capture:
@@ -14,7 +15,7 @@ class Capture:
     def __init__(self, host: Any, file: Path, limit: int = 200_000) -> None:
         require_program("dumpcap", "wireshark-common")
         interfaces = [word for name in host.intfNames() for word in ("-i", name)]
-        options = ["-q", "-c", str(limit), "-B", "16", "-f", f"ether proto {ETHER_TYPE}"]
+        options = ["-q", "-c", str(limit), "-B", "16"]
         self._command = [
             *inside(host),
             "dumpcap",

@@ -17,19 +17,29 @@ FORMATS = (".svg", ".png", ".pdf")
 LABELLED = 60  # in a larger network only the paths' nodes are named
 DASHES = ("solid", (0, (4, 1)), (0, (1, 1)))
 # Names are text: not TeX, and still text in an SVG file.
-STYLE: dict[Any, Any] = {"text.parse_math": False, "svg.fonttype": "none", "font.size": 9}
+STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "pdf.fonttype": 42,
+    "font.size": 9,
+}
 
 
 def draw(plan: Plan, file: Path) -> None:
     if file.suffix.lower() not in FORMATS:
         raise InputError(f"Can't draw to {file}: its name must end in {', '.join(FORMATS)}.")
     with rc_context(STYLE):
-        figure = Figure(figsize=(11, 7.5), layout="constrained")
-        _draw(plan, figure.add_subplot())
         try:
-            figure.savefig(file, dpi=130)
+            picture(plan).savefig(file, dpi=130)
         except OSError as error:
             raise InputError(f"Can't write {file}: {error.strerror}.") from None
+
+
+def picture(plan: Plan) -> Figure:
+    """Call it, and save the figure, under STYLE."""
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    _draw(plan, figure.add_subplot())
+    return figure
 
 
 def _draw(plan: Plan, axes: Axes) -> None:
@@ -42,7 +52,7 @@ def _draw(plan: Plan, axes: Axes) -> None:
         axes.add_artist(FancyArrowPatch(at[link.a], at[link.b], **line))
 
     used = {node for path in plan.paths for node in path.nodes}
-    ends = {node for path in plan.paths for node in (path.nodes[0], path.nodes[-1])}
+    ends = {node for path in plan.paths for node in path.ends}
     sizes = [110 if node in ends else 28 if node in used else 8 for node in at]
     shades = ["black" if node in used else "0.6" for node in at]
     xs, ys = zip(*at.values(), strict=True)

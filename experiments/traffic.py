@@ -1,8 +1,12 @@
-"""Test traffic between two Mininet hosts: a numbered UDP stream, and TCP by iperf3."""
+"""Test traffic between two Mininet hosts: a numbered UDP stream, a TCP stream, and iperf3."""
 
 import json
+import selectors
 import socket
+import struct
 import subprocess
+import threading
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,6 +74,9 @@ class UdpStream:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         with self._process:
             self._process.kill()
 
@@ -92,9 +99,45 @@ class UdpStream:
         return self.wait()
 
 
-def _socket(host: Any) -> socket.socket:
+def _socket(host: Any, kind: int = socket.SOCK_DGRAM) -> socket.socket:
     with linux.network_namespace(namespace(host)):
-        return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        return socket.socket(socket.AF_INET, kind)
+
+
+class TcpStream:
+    """Sends all it can for `seconds`. Unlike iperf3, it ends on time when the network is cut."""
+
+    def __init__(self, source: Any, sink: Any, seconds: float) -> None:
+        with _socket(sink, socket.SOCK_STREAM) as listener:
+            listener.bind((sink.IP(), 0))
+            listener.listen()
+            self._sender = _socket(source, socket.SOCK_STREAM)
+            self._sender.settimeout(5)
+            if self._sender.connect_ex(listener.getsockname()):
+                raise Error(f"{source} can't connect to {sink}.")
+            self._receiver = listener.accept()[0]
+        self._seconds, self._received = seconds, 0
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def goodput(self) -> float:
+        """Wait for the end, and return Mbit/s."""
+        self._thread.join()
+        return self._received * 8 / self._seconds / 1e6
+
+    def _run(self) -> None:
+        block, end = bytes(1 << 18), time.monotonic() + self._seconds
+        with self._sender as sender, self._receiver as receiver, selectors.PollSelector() as ready:
+            ready.register(sender, selectors.EVENT_WRITE)
+            ready.register(receiver, selectors.EVENT_READ)
+            while (left := end - time.monotonic()) > 0:
+                for key, _ in ready.select(left):
+                    if key.fileobj is sender:
+                        sender.send(block)
+                    else:
+                        self._received += len(receiver.recv(len(block)))
+            # Reset, so that what is unsent doesn't flow into the next trial.
+            sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 class Iperf:

@@ -67,3 +67,13 @@ def cut_every_pair(lab, traffic, silent=False, packets=150):
         carry(traffic, packets)
         lab.heal(pair)
         lab.wait_for(pair, up=True)
+
+
+MARKUP, FORMULA = "<img src=x onerror=alert(1)>", "=1+$\\frac{$"
+
+
+def awkward_network(directory):
+    """Six paths between two nodes whose names must stay text."""
+    file = directory / "network.csv"
+    file.write_text("from,to\n" + "".join(f"{FORMULA},m{i}\nm{i},{MARKUP}\n" for i in range(6)))
+    return file

@@ -13,31 +13,36 @@ NAME_LENGTH = 15  # the kernel's limit for an interface, and a switch has one of
 # The kernel, `ip` or Open vSwitch would take these for something else.
 RESERVED = ("lo", "all", "default", "dev", "name", "up", "down", "type", "group", "ovs_netdev")
 
+Port = tuple[int, int]  # a datapath id and a port number
+
 
 class GraphTopo(Topo):  # type: ignore[misc]
     """A switch for each node, called by the node's own name as far as Linux allows."""
 
     def build(self, topology: Topology, taken: Collection[str] = ()) -> None:
         self.switch_names = _switch_names(topology, {*taken, *RESERVED})
-        self.link_ends: list[tuple[str, str]] = []  # interface names, in the topology's order
+        self.link_ports: list[tuple[Port, Port]] = []  # in the order of the topology's links
         self._dpids = topology.dpids
         self._ports: Counter[NodeId] = Counter()
         for node, name in self.switch_names.items():
             self.addSwitch(name, dpid=f"{self._dpids[node]:016x}")
         for link in topology.links:
-            (port1, name1), (port2, name2) = self._next_port(link.a), self._next_port(link.b)
+            a, b = self._next_port(link.a), self._next_port(link.b)
             switches = self.switch_names[link.a], self.switch_names[link.b]
-            self.addLink(*switches, port1=port1, port2=port2, intfName1=name1, intfName2=name2)
-            self.link_ends.append((name1, name2))
+            names = {"intfName1": interface_name(*a), "intfName2": interface_name(*b)}
+            self.addLink(*switches, port1=a[1], port2=b[1], **names)
+            self.link_ports.append((a, b))
 
-    def attach(self, host: str, interface: str, node: NodeId) -> None:
+    def attach(self, host: str, interface: str, node: NodeId) -> Port:
         """Link a host's interface to a node's switch."""
-        port, name = self._next_port(node)
-        self.addLink(host, self.switch_names[node], port2=port, intfName1=interface, intfName2=name)
+        port = self._next_port(node)
+        names = {"intfName1": interface, "intfName2": interface_name(*port)}
+        self.addLink(host, self.switch_names[node], port2=port[1], **names)
+        return port
 
-    def _next_port(self, node: NodeId) -> tuple[int, str]:
+    def _next_port(self, node: NodeId) -> Port:
         self._ports[node] += 1
-        return self._ports[node], interface_name(self._dpids[node], self._ports[node])
+        return self._dpids[node], self._ports[node]
 
 
 def interface_name(dpid: int, port: int) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+from nps2.experiments.baselines import Baseline
 from nps2.experiments.bench.rows import Effort, Row, by_turns
 from nps2.experiments.lab import Lab
 from nps2.experiments.settings import Network
@@ -16,7 +17,7 @@ WARM_UP = ("--omit", 1)
 
 def capacity(effort: Effort) -> Iterator[Row]:
     for paths in (4, 6, 10):
-        with Lab(Network(), Group(paths=paths, rate=RATE), ordinary=True) as lab:
+        with Lab(Network(), Group(paths=paths, rate=RATE), Baseline.NONE) as lab:
             plain, healthy, cut = by_turns(
                 min(effort.repeats, MOST_REPEATS),
                 partial(_plain, lab, effort),
@@ -31,7 +32,7 @@ def capacity(effort: Effort) -> Iterator[Row]:
 
 def fairness(effort: Effort) -> Iterator[Row]:
     paths, ideal, shares = 6, [], []
-    with Lab(Network(), Group(paths=paths, connections=paths, rate=RATE), ordinary=True) as lab:
+    with Lab(Network(), Group(paths=paths, connections=paths, rate=RATE), Baseline.NONE) as lab:
         for _ in range(min(effort.repeats, MOST_REPEATS)):
             ideal.append(_plain(lab, effort) * (paths - 2) / paths)
             # Long enough for the sources' staggered starts and ends not to count.

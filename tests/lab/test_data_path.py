@@ -1,4 +1,9 @@
 import json
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 from helpers import assert_perfect, nps2, on, parallel_lab, stream
@@ -7,7 +12,7 @@ from scapy.packet import NoPayload, Packet
 from scapy.utils import RawPcapReader
 
 from nps2 import wire
-from nps2.experiments.capture import Capture
+from nps2.experiments.capture import DISSECTOR, Capture
 from nps2.experiments.traffic import Iperf
 from nps2.settings import End
 
@@ -42,12 +47,54 @@ def test_scapy_dissects_every_frame_and_rebuilds_it_byte_for_byte(capture):
     kinds = set()
     with RawPcapReader(str(capture)) as frames:
         for frame, _ in frames:
-            packet = Ether(frame)
+            if (packet := Ether(frame)).type != wire.ETHER_TYPE:
+                continue  # LLDP, and the host's own IPv6
             assert isinstance(packet[wire.NPS2].payload, wire.LAYERS[packet.kind])
             assert "Raw" not in packet
             assert bytes(rebuilt(packet)) == frame
             kinds.add(packet.kind)
     assert kinds == set(wire.Kind)
+
+
+def dissected(layer):
+    """A frame's fields by their names in Wireshark, each with a list of values."""
+    prefix = "nps2." + type(layer).__name__.lower().replace("nps2", "") + "."
+    for name, value in layer.fields.items():
+        if isinstance(value, Packet):
+            yield from dissected(value)
+        elif name not in ("padding", "problem"):
+            values = value if isinstance(value, list) else [value]
+            yield prefix.replace("..", ".") + name, values
+    if not isinstance(layer.payload, NoPayload):
+        yield from dissected(layer.payload)
+
+
+def test_tshark_with_the_dissector_agrees_with_scapy(capture):
+    with RawPcapReader(str(capture)) as frames:
+        packets = (Ether(frame) for frame, _ in frames)
+        expected = [dict(dissected(packet[wire.NPS2])) for packet in packets if wire.NPS2 in packet]
+    names = sorted({name for fields in expected for name in fields})
+    assert len(names) > 40
+    with tempfile.TemporaryDirectory() as directory:  # tshark won't run Lua as root
+        Path(directory).chmod(0o755)
+        shutil.copy(DISSECTOR, directory)
+        command = ["tshark", "-X", "lua_script:nps2.lua", "-Y", "nps2", "-r", "-", "-T", "json"]
+        output = subprocess.check_output(
+            [*command, *(f"-e{name}" for name in [*names, "_ws.lua.error"])],
+            input=capture.read_bytes(),
+            cwd=directory,
+            user=65534,
+            env={"HOME": directory, "PATH": os.environ["PATH"]},
+        )
+    for frame, fields in zip(json.loads(output), expected, strict=True):
+        theirs = {
+            name: [
+                bytes.fromhex(v) if name.endswith(("chunk", "symbol")) else int(v, 0)
+                for v in values
+            ]
+            for name, values in frame["_source"]["layers"].items()
+        }
+        assert theirs == fields
 
 
 def test_overload_is_shed_at_the_source_and_never_in_the_network():

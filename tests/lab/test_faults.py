@@ -46,7 +46,7 @@ def states(lab):
 def to_collector(lab, frame):
     """Put a frame on the last link of path 1."""
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
-        wire.sendto(frame, (lab.links(1)[-1][0].name, 0))
+        wire.sendto(frame, (lab.route(1)[-1][0].name, 0))
 
 
 class TestOneLab:

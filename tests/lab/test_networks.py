@@ -37,7 +37,7 @@ def test_with_delays_from_distance():
 
 def test_a_switch_may_stop_and_start_again_under_a_node_disjoint_plan():
     with Lab(GEANT, Group(disjoint="node")) as lab, stream(lab, rate=1000) as traffic:
-        switch = lab.links(2)[2][0].node
+        switch = lab.route(2)[2][0].node
         switch.stop(deleteIntfs=False)
         lab.wait_for([2], up=False)
         assert [p.path for p in lab.status().paths if p.state is not PathState.UP] == [2]

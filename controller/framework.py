@@ -1,0 +1,42 @@
+"""Ryu or os-ken, whichever is loading an app, under one set of names."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, cast
+
+from nps2.controller.settings import Framework
+
+FRAMEWORK = Framework.RYU if "ryu.base.app_manager" in sys.modules else Framework.OS_KEN
+
+
+def _module(name: str) -> Any:
+    return import_module(f"{FRAMEWORK.package}.{name}")
+
+
+handler = _module("controller.handler")
+events = _module("controller.ofp_event")
+hub = _module("lib.hub")
+ofp = _module("ofproto.ofproto_v1_3")
+parser = _module("ofproto.ofproto_v1_3_parser")
+BaseApp: Any = getattr(
+    _module("base.app_manager"), "RyuApp" if FRAMEWORK is Framework.RYU else "OSKenApp"
+)
+
+Handler = Callable[[Any, Any], None]
+
+
+def on(event: Any, *states: str) -> Callable[[Handler], Handler]:
+    """Marks a method as an event's handler."""
+    register = handler.set_ev_cls(event, list(states) or handler.MAIN_DISPATCHER)
+    return cast(Callable[[Handler], Handler], register)
+
+
+def is_up(port: Any) -> bool:
+    return not (port.config & ofp.OFPPC_PORT_DOWN or port.state & ofp.OFPPS_LINK_DOWN)
+
+
+def output(port: int) -> list[Any]:
+    """The instructions that send a whole frame out of a port."""
+    actions = [parser.OFPActionOutput(port, ofp.OFPCML_NO_BUFFER)]
+    return [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions)]

@@ -1,0 +1,131 @@
+-- Wireshark dissector for nps2's frames, wire version 1.
+--
+--   wireshark -X lua_script:nps2.lua capture.pcapng
+--
+-- or copy it to ~/.local/lib/wireshark/plugins/. A test holds it to the scapy layers in wire.py.
+
+local nps2 = Proto("nps2", "Network protection by coding")
+local VERSION, ETHER_TYPE = 1, 0x88B5
+local KINDS = { [0] = "data", "parity", "keepalive", "hello", "notice" }
+
+local fields = {}
+
+-- Declares fields that follow one another, each as { name, type, base, names of values }.
+local function layout(prefix, list)
+  local laid = {}
+  for i, entry in ipairs(list) do
+    local name, kind = entry[1], entry[2]
+    local field = ProtoField[kind](prefix .. name, name, entry[3] or base.DEC, entry[4])
+    fields[#fields + 1] = field
+    laid[i] = { name = name, field = field, size = math.floor(tonumber(kind:match("%d+")) / 8) }
+  end
+  return laid
+end
+
+local function single(kind, name, label)
+  fields[#fields + 1] = ProtoField[kind](name, label)
+  return fields[#fields]
+end
+
+local HEADER = layout("nps2.", {
+  { "version", "uint8" },
+  { "kind", "uint8", base.DEC, KINDS },
+  { "group", "uint16" },
+  { "end", "uint8", base.DEC, { [0] = "source", "sink" } },
+  { "path", "uint8" },
+  { "checksum", "uint32", base.HEX },
+  { "epoch", "uint32", base.HEX },
+  { "round", "uint32" },
+  { "slot", "uint8" },
+  { "filled", "uint64", base.HEX },
+})
+local DATA = layout("nps2.data.", {
+  { "connection", "uint8" },
+  { "sequence", "uint32" },
+  { "length", "uint16" },
+  { "carried", "uint16" },
+})
+local TERMS = layout("nps2.terms.", {
+  { "scheme", "uint8", base.DEC, { [0] = "nps2-i", "nps2-ii" } },
+  { "paths", "uint8" },
+  { "failures", "uint8" },
+  { "connections", "uint8" },
+  { "moving", "uint8", base.DEC, { [0] = "off", "on" } },
+  { "disjoint", "uint8", base.DEC, { [0] = "link", "node" } },
+  { "weight", "uint8", base.DEC, { [0] = "hops", "km" } },
+  { "window", "uint16" },
+  { "mtu", "uint16" },
+  { "protection", "uint64", base.HEX },
+})
+local KEEPALIVE = layout("nps2.keepalive.", {
+  { "stamp", "uint64" },
+  { "echo", "uint64" },
+  { "peer", "uint32", base.HEX },
+  { "front", "uint32" },
+  { "hearing", "uint64", base.HEX },
+})
+local HELLO = layout("nps2.hello.", {
+  { "leaving", "uint8" },
+  { "margin", "int8" },
+  { "delivered", "uint64" },
+  { "lost", "uint64" },
+  { "recovered", "uint64" },
+})
+local NOTICE = layout("nps2.notice.", { { "down", "uint64", base.HEX }, { "paths", "uint8" } })
+local INTERFACE = layout("nps2.notice.", { { "interfaces", "uint8" } })
+local PROBLEM_LENGTH = layout("nps2.notice.", { { "length", "uint16" } })
+local SEQUENCE = layout("nps2.keepalive.", { { "sequences", "uint32" } })
+local CHUNK = single("bytes", "nps2.data.chunk", "chunk")
+local SYMBOL = single("bytes", "nps2.parity.symbol", "symbol")
+local PROBLEM = single("string", "nps2.notice.problem", "problem")
+nps2.fields = fields
+
+function nps2.dissector(bytes, packet, root)
+  local tree, at = root:add(nps2, bytes()), 0
+
+  -- Adds a layout's fields to the tree, and returns their byte ranges by name.
+  local function take(laid, under)
+    local ranges = {}
+    for _, entry in ipairs(laid) do
+      ranges[entry.name] = bytes(at, entry.size)
+      at = at + entry.size
+      local parent = under or tree
+      parent:add(entry.field, ranges[entry.name])
+    end
+    return ranges
+  end
+
+  packet.cols.protocol = "NPS2"
+  if bytes(0, 1):uint() ~= VERSION then
+    packet.cols.info = "another wire version"
+    return
+  end
+  local header = take(HEADER)
+  local kind, detail = KINDS[header.kind:uint()], ""
+  local place = string.format("path %d, round %.0f", header.path:uint(), header.round:uint())
+  if kind == "data" then
+    local data = take(DATA)
+    tree:add(CHUNK, bytes(at, data.length:uint()))
+    detail = string.format("%s, slot %d, %d bytes", place, header.slot:uint(), data.length:uint())
+  elseif kind == "parity" then
+    tree:add(SYMBOL, bytes(at))
+    detail = string.format("%s, slot %d", place, header.slot:uint())
+  elseif kind == "keepalive" then
+    take(KEEPALIVE)
+    for _ = 1, take(TERMS, tree:add("terms")).connections:uint() do take(SEQUENCE) end
+    detail = place
+  elseif kind == "hello" then
+    take(HELLO)
+    take(TERMS, tree:add("terms"))
+    detail = "interface " .. header.path:uint()
+  elseif kind == "notice" then
+    local notice = take(NOTICE)
+    for _ = 1, notice.paths:uint() do take(INTERFACE) end
+    local length = take(PROBLEM_LENGTH).length:uint()
+    if length > 0 then tree:add_packet_field(PROBLEM, bytes(at, length), ENC_UTF_8) end
+    detail = "paths down: 0x" .. notice.down:uint64():tohex()
+  end
+  packet.cols.info = string.format("group %d %s: %s", header.group:uint(), kind or "unknown", detail)
+end
+
+DissectorTable.get("ethertype"):add(ETHER_TYPE, nps2)

@@ -1,0 +1,58 @@
+"""Trials gathered into means, with confidence intervals."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import sqrt
+from statistics import fmean, stdev
+
+from nps2.experiments.scenarios.results import Result
+
+METRICS = {
+    "lost": "Packets lost",
+    "longest_gap_ms": "Longest gap (ms)",
+    "latency_ms": "Median latency (ms)",
+    "tcp_mbit": "TCP goodput (Mbit/s)",
+    "link_bytes_per_byte": "Link bytes for each byte delivered",
+    "capacity": "Capacity on the wire",
+    "recovered": "Symbols recovered",
+    "flow_changes": "Flow changes",
+}
+
+# Student's t for 95%, by degrees of freedom. Between rows the wider one serves.
+T_95 = {1: 12.71, 2: 4.30, 3: 3.18, 4: 2.78, 5: 2.57, 6: 2.45, 7: 2.36, 9: 2.26, 14: 2.14, 29: 2.05}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    margin: float  # half the 95% confidence interval; 0 for a single trial
+    samples: tuple[float, ...]
+
+    @classmethod
+    def of(cls, trials: Sequence[Result], metric: str) -> "Estimate | None":
+        samples = tuple(v for trial in trials if (v := getattr(trial, metric)) is not None)
+        if len(samples) < 2:
+            return cls(samples[0], 0, samples) if samples else None
+        t = T_95[max(freedom for freedom in T_95 if freedom < len(samples))]
+        return cls(fmean(samples), t * stdev(samples) / sqrt(len(samples)), samples)
+
+    def __str__(self) -> str:
+        decimals = 0 if self.mean >= 100 else 1 if self.mean >= 10 else 2 if self.mean >= 1 else 3
+        if not self.margin and float(self.mean).is_integer():
+            decimals = 0
+        margin = f" ± {self.margin:,.{decimals}f}" if self.margin else ""
+        return f"{self.mean:,.{decimals}f}{margin}"
+
+
+def cases(trials: Sequence[Result]) -> dict[str, dict[str, list[Result]]]:
+    """The trials by case, which is a timeline at a point of the sweep, and then by protection."""
+    grouped: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    for trial in sorted(trials, key=lambda trial: trial.trial):
+        point = (f"{key.partition('.')[2]} = {value}" for key, value in trial.sweep.items())
+        grouped[", ".join([trial.timeline, *point])][trial.protection].append(trial)
+    return grouped
+
+
+def measured(trials: Sequence[Result]) -> dict[str, str]:
+    return {key: name for key, name in METRICS.items() if Estimate.of(trials, key)}

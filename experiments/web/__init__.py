@@ -1,0 +1,1 @@
+"""The page that shows a lab live, and cuts its links on a click."""

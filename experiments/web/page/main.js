@@ -1,0 +1,49 @@
+import { find } from "./dom.js";
+import { drawMap } from "./map.js";
+import { showEvents, showLegend, showMargin, showRounds, showStreams } from "./panels.js";
+
+const REFRESH_MS = 250;
+
+async function ask(route, order) {
+  const post = { method: "POST", headers: { "Content-Type": "application/json" } };
+  const response = await fetch(route, order && { ...post, body: JSON.stringify(order) });
+  const reply = await response.json();
+  if (!response.ok) throw new Error(reply.error);
+  return reply;
+}
+
+const chart = await ask("chart");
+let states = chart.links.map(() => "up");
+let showLinks;
+
+function choose(link) {
+  const action = states[link] === "up" ? find("[name=tool]:checked").value : "heal";
+  ask("act", { action, link });
+}
+
+async function refresh() {
+  try {
+    const state = await ask("state");
+    showLinks((states = state.links));
+    showMargin(state.margin, state.problem);
+    showStreams(state);
+    showRounds(chart, state);
+    showEvents(state.events);
+  } catch (error) {
+    showMargin(0, error instanceof TypeError ? "The lab has stopped." : error.message);
+  }
+  setTimeout(refresh, REFRESH_MS);
+}
+
+function redraw() {
+  showLinks = drawMap(chart, choose);
+  showLinks(states);
+}
+
+find("#title").textContent = `${chart.scheme} on ${chart.colours.length} paths of ${chart.name}`;
+find("#heal").addEventListener("click", () => ask("act", { action: "heal" }));
+find("#reset").addEventListener("click", () => ask("act", { action: "reset" }));
+showLegend();
+redraw();
+new ResizeObserver(redraw).observe(find("#network"));
+refresh();

@@ -1,0 +1,105 @@
+"""The page, in headless Chromium."""
+
+import shutil
+import signal
+import subprocess
+from http.client import HTTPConnection
+
+import pytest
+from helpers import FORMULA, MARKUP, NPS2, awkward_network
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
+
+pytestmark = pytest.mark.root
+
+FLAGS = (
+    "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-sync "
+    "--disable-background-networking --disable-component-update --window-size=1400,900"
+)
+
+
+@pytest.fixture(scope="module")
+def port(tmp_path_factory):
+    network = awkward_network(tmp_path_factory.mktemp("page"))
+    command = [NPS2, "demo", network, "--web", "--web-port=0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            yield int(demo.stdout.readline().strip("/\n").rpartition(":")[2])
+        finally:
+            demo.send_signal(signal.SIGINT)
+        assert demo.wait(timeout=30) == 0
+
+
+@pytest.fixture(scope="module")
+def page(port):
+    options = webdriver.ChromeOptions()
+    for flag in FLAGS.split():
+        options.add_argument(flag)
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+    driver = shutil.which("chromedriver")
+    assert driver, "This needs Chromium and its driver."
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        browser.get(f"http://127.0.0.1:{port}/")
+        yield browser
+
+
+def text(page, selector):
+    return page.execute_script("return document.querySelector(arguments[0]).textContent", selector)
+
+
+def until(page, selector, condition):
+    WebDriverWait(page, 20, 0.1).until(lambda _: condition(text(page, selector)), selector)
+
+
+def click(page, path):
+    page.find_element(By.CSS_SELECTOR, f'.middle[data-path="{path}"] .badge circle').click()
+
+
+def test_two_cuts_lose_nothing_and_a_third_does(page):
+    until(page, "#margin", lambda margin: "2 more cuts" in margin)
+    page.find_element(By.CSS_SELECTOR, "[value=silent]").click()
+    click(page, 1)
+    page.find_element(By.CSS_SELECTOR, "[value=cut]").click()
+    click(page, 2)
+    until(page, "#margin", lambda margin: "No margin left" in margin)
+    until(page, "#grid", lambda grid: "R" in grid and "1 silent" in grid and "2 down" in grid)
+    # The control. By the time that it has lost this many, any loss of ours would show too.
+    until(page, "#rerouted .lost", lambda lost: int(lost.replace(",", "")) > 4000)
+    assert text(page, "#protected .lost") == "0"
+    assert all(event in text(page, "#log") for event in ("silent", "notice", "first decode"))
+
+    click(page, 3)
+    until(page, "#protected .lost", lambda lost: lost != "0")
+    until(page, "#margin", lambda margin: "exceeded" in margin)
+    click(page, 3)
+    until(page, "#margin", lambda margin: "No margin left" in margin)
+    page.find_element(By.ID, "reset").click()
+    until(page, "#margin", lambda margin: "2 more cuts" in margin)
+    until(page, "#protected .lost", lambda lost: lost == "0")
+
+
+def test_names_stay_text(page):
+    until(page, "#map", lambda names: MARKUP in names and FORMULA in names)
+    assert not page.find_elements(By.TAG_NAME, "img")
+    assert not page.get_log("browser")
+
+
+@pytest.mark.parametrize(
+    ("headers", "body", "status"),
+    [
+        ({"Origin": "http://example.invalid"}, '{"action": "heal"}', 403),
+        ({"Host": "example.invalid"}, '{"action": "heal"}', 403),
+        ({"Content-Type": "text/plain"}, '{"action": "heal"}', 403),
+        ({}, '{"action": "cut", "link": 99}', 400),
+        ({}, '{"action": "cut"}', 400),
+        ({}, "[]", 400),
+        ({}, "{", 400),
+        ({}, '{"action": "heal"}', 200),
+    ],
+)
+def test_only_the_page_itself_can_act(port, headers, body, status):
+    connection = HTTPConnection("127.0.0.1", port, timeout=10)
+    connection.request("POST", "/act", body, {"Content-Type": "application/json"} | headers)
+    assert connection.getresponse().status == status
+    connection.close()
