@@ -16,7 +16,7 @@ from math import inf
 
 from nps2.code import Code
 from nps2.framing import FIRST, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
-from nps2.health import LOSSY_FOR, Health, Path
+from nps2.health import Health, Path
 from nps2.settings import Decode, Group
 from nps2.status import Cell, Counters, Drop, Event, Trigger
 from nps2.stream import Stream
@@ -240,10 +240,9 @@ class Collector:
                 round.rebuilt |= 1 << slot
                 path.recovered += 1
                 self._counters.recovered[trigger] += 1
-                if now - path.decoded_at > LOSSY_FOR:
-                    cause = trigger.replace("_", " ")
-                    self._health.events.append(Event(now, path.number, f"first decode ({cause})"))
-                path.decoded_at = now
+                if path.first_decode is None or path.first_decode.time < path.heard_at:
+                    what = f"first decode ({trigger.replace('_', ' ')})"
+                    path.first_decode = Event(now, path.number, what)
 
     def _cells(self, round: Round) -> str:
         cells = {}

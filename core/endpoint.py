@@ -198,6 +198,7 @@ class Endpoint:
         distributor, collector = self._distributor, self._collector
         self._keepalive_at = now + KEEPALIVE_EVERY
         distributor.expire(now)
+        self._health.review(now)
         echo = 0
         if collector:
             collector.retire(now)

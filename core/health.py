@@ -21,7 +21,8 @@ class Path:
     revived_at: float = -inf  # when it was first heard again after being dead
     missed_at: float = -inf  # when it last lost a symbol
     overdue_at: float = -inf  # when a symbol last missed its deadline
-    decoded_at: float = -inf
+    first_decode: Event | None = None  # since it was last heard
+    outage_noted: bool = False
     down_at: float = -inf  # by the controller's notices
     up_at: float = -inf
     reached: int = 0  # the latest round that it brought a symbol of
@@ -49,7 +50,7 @@ class Path:
     def hear(self, now: float) -> None:
         if now - self.heard_at > SILENCE or self.heard_at < self.down_at + IN_FLIGHT:
             self.revived_at = now
-        self.heard_at = now
+        self.heard_at, self.outage_noted = now, False
 
 
 class Health:
@@ -69,6 +70,14 @@ class Health:
             else:
                 path.up_at = now
             self.events.append(Event(now, number, f"notice: link {'down' if is_down else 'up'}"))
+
+    def review(self, now: float) -> None:
+        """Record the first decode of each outage. One for a path that was merely late is none."""
+        for path in self.paths.values():
+            event = path.first_decode
+            if event and path.heard_at <= event.time < now - IN_FLIGHT and not path.outage_noted:
+                path.outage_noted = True
+                self.events.append(event)
 
     def possibly_alive(self, now: float) -> int:
         """How many paths haven't been silent for too long, even if they are the slowest allowed."""

@@ -15,7 +15,8 @@ from nps2.hostagents import linux
 from nps2.settings import End, Weight
 from nps2.topologies.topo import GraphTopo, interface_name
 
-BFD = ("bfd:enable=true", "bfd:min_tx=10", "bfd:min_rx=10")  # ms; three missed mean down
+BFD_MS = 10  # three packets missed mean that the link is down
+BFD = ("bfd:enable=true", f"bfd:min_tx={BFD_MS}", f"bfd:min_rx={BFD_MS}")
 
 
 class Ordinary:
@@ -62,12 +63,15 @@ class Ordinary:
             linux.run("ovs-vsctl", *(word for words in settings for word in words))
 
     def wait_ready(self) -> None:
-        """Wait until BFD, if it is in use, has every link up."""
+        """Wait until BFD, if it is in use, watches every link at its full speed."""
         if self.baseline is Baseline.FAST_FAILOVER_BFD:
-            wait_until(lambda: "Forwarding: false" not in self._bfd(), "BFD doesn't come up.")
+            wait_until(self._bfd_is_fast, "BFD doesn't come up.")
 
-    def _bfd(self) -> str:
-        return linux.run("ovs-appctl", "bfd/show")
+    def _bfd_is_fast(self) -> bool:
+        """A session that has just come up still runs at one packet a second."""
+        sessions, count = linux.run("ovs-appctl", "bfd/show"), len(self._interfaces())
+        signs = "Forwarding: true", f"RX Interval: Approx {BFD_MS}ms"
+        return all(sessions.count(sign) == count for sign in signs)
 
     def _interfaces(self) -> list[str]:
         links = (self._topo.link_ports[link] for path in self._paths for link in path.links)

@@ -41,6 +41,17 @@ def test_keep_alives_find_a_dead_path_on_an_idle_connection():
     assert simulation.status().margin == 2
 
 
+def test_an_outage_has_one_first_decode_and_a_late_symbol_none():
+    simulation = Simulation().started()
+    simulation.ways[End.SOURCE, 1].jitter = 0.005
+    simulation.cut(2)
+    simulation.stream(1)
+    assert simulation.status().paths[0].recovered > 0
+    assert [(e.path, e.what) for e in simulation.status().events] == [
+        (2, "first decode (deadline)")
+    ]
+
+
 def test_a_path_dead_one_way_shows_at_both_ends():
     simulation = Simulation().started()
     simulation.ways[End.SOURCE, 2].loss = 1

@@ -36,13 +36,13 @@ async function refresh() {
 }
 
 function redraw() {
-  showLinks = drawMap(chart, choose);
-  showLinks(states);
+  showLinks = drawMap(chart, states, choose);
 }
 
 find("#title").textContent = `${chart.scheme} on ${chart.colours.length} paths of ${chart.name}`;
 find("#heal").addEventListener("click", () => ask("act", { action: "heal" }));
 find("#reset").addEventListener("click", () => ask("act", { action: "reset" }));
+find("#zoom").addEventListener("change", redraw);
 showLegend();
 redraw();
 new ResizeObserver(redraw).observe(find("#network"));

@@ -4,20 +4,43 @@ import { find, svg } from "./dom.js";
 
 const MARKS = { down: "✕", silent: "∅", impaired: "~" };
 
-/** Pixel positions that fill the map. Only a geographic one keeps its shape. */
-function project(chart, width, height) {
-  const margin = 0.075 * Math.min(width, height);
+const MOST_STRETCH = 1.4; // of a geographic map, to fill the room
+const LABEL_PLACES = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
+
+/** Pixel positions that fit the nodes of `focus` into the map. */
+function project(chart, focus, width, height) {
+  const margin = 0.08 * Math.min(width, height);
   const fit = (axis, room) => {
-    const values = chart.nodes.map((node) => node[axis]);
+    const values = focus.map((node) => node[axis]);
     const [low, high] = [Math.min(...values), Math.max(...values)];
     return { middle: (low + high) / 2, scale: room / (high - low || 1e-9) };
   };
   const [x, y] = [fit("x", width - 3 * margin), fit("y", height - 2 * margin)];
-  if (chart.geographic) x.scale = y.scale = Math.min(x.scale, y.scale);
+  const most = chart.geographic ? MOST_STRETCH * Math.min(x.scale, y.scale) : Infinity;
   return chart.nodes.map((node) => ({
-    x: width / 2 + (node.x - x.middle) * x.scale,
-    y: height / 2 - (node.y - y.middle) * y.scale,
+    x: width / 2 + (node.x - x.middle) * Math.min(x.scale, most),
+    y: height / 2 - (node.y - y.middle) * Math.min(y.scale, most),
   }));
+}
+
+/** Puts each name beside its node where it covers nothing. One that has no room is hidden. */
+function placeNames(map) {
+  const box = (element) => element.getBoundingClientRect();
+  const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+  const taken = [...map.querySelectorAll(".middle .badge circle, .node.used circle")].map(box);
+  for (const selector of [".node.end", ".node.used:not(.end)", ".node:not(.used)"]) {
+    for (const node of map.querySelectorAll(selector)) {
+      const name = node.querySelector("text");
+      const [size, dot] = [box(name), box(node.querySelector("circle"))];
+      const fitsAt = ([x, y]) => {
+        name.setAttribute("x", (x * (size.width + dot.width + 8)) / 2);
+        name.setAttribute("y", (y * (size.height + dot.height + 2)) / 2);
+        return !taken.some((other) => overlap(box(name), other));
+      };
+      if (LABEL_PLACES.some(fitsAt) || selector === ".node.end") taken.push(box(name));
+      else name.setAttribute("visibility", "hidden");
+    }
+  }
 }
 
 function drawLink(chart, link, at, choose) {
@@ -42,11 +65,12 @@ function drawLink(chart, link, at, choose) {
 }
 
 /** Draws the map, and returns a function that shows the links' states on it. */
-export function drawMap(chart, choose) {
+export function drawMap(chart, states, choose) {
   const map = find("#map");
-  const at = project(chart, map.clientWidth, map.clientHeight);
-  const links = chart.links.map((link, i) => drawLink(chart, link, at, () => choose(i)));
   const used = new Set(chart.links.filter((link) => link.path).flatMap(({ a, b }) => [a, b]));
+  const focus = chart.nodes.filter((_, i) => used.has(i) || !find("#zoom").checked);
+  const at = project(chart, focus, map.clientWidth, map.clientHeight);
+  const links = chart.links.map((link, i) => drawLink(chart, link, at, () => choose(i)));
   const nodes = chart.nodes.map((node, i) =>
     svg(
       "g",
@@ -55,16 +79,19 @@ export function drawMap(chart, choose) {
         transform: `translate(${at[i].x},${at[i].y})`,
       },
       svg("circle"),
-      svg("text", { dy: "-0.85em" }, node.name),
+      svg("text", {}, node.name),
     ),
   );
   const onTop = (link) => Number(Boolean(link.dataset.path));
   map.replaceChildren(...[...links].sort((a, b) => onTop(a) - onTop(b)), ...nodes);
 
-  return (states) =>
+  const show = (states) =>
     chart.links.forEach((link, i) => {
       const roles = `${link.path ? "used" : ""} ${link.middle ? "middle" : ""}`;
       links[i].setAttribute("class", `link ${roles} ${states[i]}`);
       links[i].querySelector(".badge text").textContent = MARKS[states[i]] ?? link.path;
     });
+  show(states);
+  placeNames(map);
+  return show;
 }

@@ -23,7 +23,7 @@ export function showMargin(margin, problem) {
   const cuts = margin === 1 ? "1 more cut" : `${margin} more cuts`;
   if (problem) banner.textContent = problem;
   else if (margin < 0) banner.textContent = "✕ Protection exceeded";
-  else if (margin === 0) banner.textContent = "No margin left: the next cut loses packets";
+  else if (margin === 0) banner.textContent = "Protected. No margin left";
   else banner.textContent = `✓ Can survive ${cuts}`;
   banner.className = problem || margin < 0 ? "exceeded" : margin === 0 ? "spent" : "";
 }
