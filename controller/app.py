@@ -69,13 +69,14 @@ class Nps2(BaseApp):  # type: ignore[misc]
     @on(events.EventOFPStateChange, handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER)
     def _state_change(self, event: Any) -> None:
         datapath, known = event.datapath, self._switches.get(event.datapath.id)
-        if event.state == handler.MAIN_DISPATCHER:
+        connected = event.state == handler.MAIN_DISPATCHER
+        if known and (connected or known.datapath is datapath):  # the old one may end later
+            self._run(self._logic.switch_left, datapath.id)
+        if connected:
             self._switches[datapath.id] = switch = Switch(datapath)
             switch.ask(parser.OFPPortDescStatsRequest(datapath))
             ours = {"cookie": rules.COOKIE, "cookie_mask": rules.COOKIE_MASK}
             switch.ask(parser.OFPFlowStatsRequest(datapath, **ours))
-        elif known and known.datapath is datapath:
-            self._run(self._logic.switch_left, datapath.id)
 
     @on([events.EventOFPPortDescStatsReply, events.EventOFPFlowStatsReply])
     def _description(self, event: Any) -> None:
@@ -120,9 +121,19 @@ class Nps2(BaseApp):  # type: ignore[misc]
             switch.asked.remove(event.msg.xid)
             self._run(self._logic.barrier_answered, switch.datapath.id)
 
+    @on(events.EventOFPErrorMsg)
+    def _error(self, event: Any) -> None:
+        message = event.msg  # it quotes the request, whose cookie follows the OpenFlow header
+        cookie = int.from_bytes(message.data[ofp.OFP_HEADER_SIZE :][:8])
+        if cookie & rules.COOKIE_MASK == rules.COOKIE:
+            self.logger.error("Switch %s refused a rule: %s", message.datapath.id, message)
+
     def _keep_time(self) -> None:
         while self.is_active:
-            self._run(self._logic.tick)
+            try:
+                self._run(self._logic.tick)
+            except Exception:  # as the framework does for a handler: show it, and go on
+                self.logger.exception("nps2 failed while reviewing its groups")
             hub.sleep(TICK)
 
     def _status(self) -> ControllerStatus:

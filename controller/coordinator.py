@@ -7,18 +7,17 @@ down changes neither, so it leads to notices and to nothing else.
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import count
 
 from nps2 import wire
 from nps2.controller import rules
-from nps2.controller.fabric import Fabric
+from nps2.controller.fabric import PROBE_EVERY, Fabric
 from nps2.controller.protection import Protection
 from nps2.controller.rules import Port, Rule
 from nps2.controller.status import ControllerStatus
 from nps2.framing import WRAP, dissect
 from nps2.settings import End
 from nps2.topologies.graph import Topology
-
-PROBE_EVERY = 5.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ Command = Add | Remove | Barrier | Send
 
 class Coordinator:
     def __init__(self, epoch: int, chart: Topology | None = None) -> None:
-        self._epoch = epoch & WRAP
+        self._epochs = count(epoch)  # a group that is set up anew starts its notices anew
         self._fabric = Fabric(chart)
         self._groups: dict[int, Protection] = {}
         self._installed: dict[int, set[Rule]] = {}  # our rules in each connected switch
@@ -64,7 +63,8 @@ class Coordinator:
         self, switch: int, ports: dict[int, bool], found: Iterable[Rule], now: float
     ) -> list[Command]:
         """A switch has connected, and has told its ports and which of our rules it holds."""
-        self._fabric.switches[switch], self._fabric.changed_at = ports, now
+        self._fabric.switches[switch] = dict(ports)
+        self._fabric.changed_at = self._fabric.discovered_at = now
         self._installed[switch], self._synced = set(found), None
         del self._barriers[switch]
         for rule in self._installed[switch]:
@@ -121,6 +121,7 @@ class Coordinator:
         commands = self._update(now)
         if now >= self._probe_at:
             self._probe_at = now + PROBE_EVERY
+            self._fabric.expire(now)
             for switch in self._installed:
                 commands += self._probes(switch)
         return commands
@@ -132,7 +133,7 @@ class Coordinator:
 
     def _group(self, id: int) -> Protection:
         if id not in self._groups:
-            self._groups[id] = Protection(id, self._fabric, self._epoch)
+            self._groups[id] = Protection(id, self._fabric, next(self._epochs) & WRAP)
         return self._groups[id]
 
     def _probes(self, switch: int) -> list[Command]:
@@ -172,8 +173,8 @@ class Coordinator:
 
     def _notices(self, now: float) -> list[Command]:
         commands: list[Command] = []
-        for group in self._groups.values():
-            for end, agent in group.agents.items() if self._knows(group, now) else ():
+        for group in (group for group in self._groups.values() if self._knows(group, now)):
+            for end, agent in group.agents.items():
                 frame = group.notice(end)
                 if frame != self._told.get((group.id, end)):
                     self._told[group.id, end] = frame

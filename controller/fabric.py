@@ -12,6 +12,8 @@ from nps2.controller.rules import LLDP_TYPE, Port
 from nps2.topologies.graph import Link, Node, Topology
 
 SETTLE = 1.2  # seconds without news before discovery is taken to be complete
+PROBE_EVERY = 5.0
+LINK_GONE = 3.5 * PROBE_EVERY
 
 Wire = tuple[Port, Port]
 
@@ -21,7 +23,9 @@ class Fabric:
         """A `chart` supplies names and lengths, and tells when discovery is complete."""
         self.switches: dict[int, dict[int, bool]] = {}  # whether each port is up
         self.changed_at = 0.0
+        self.discovered_at = 0.0  # when there was last a new switch or link; a flap is no news
         self._peers: dict[Port, Port] = {}
+        self._heard: dict[frozenset[Port], float] = {}  # when each link last carried a probe
         self._probes: dict[Port, bytes] = {}
         self._origins: dict[bytes, Port] = {}
         self._chart = chart
@@ -49,7 +53,7 @@ class Fabric:
     def settled(self, now: float) -> bool:
         if self._chart and len(self._peers) >= 2 * len(self._chart.links):
             return True
-        return now - self.changed_at > SETTLE
+        return now - self.discovered_at > SETTLE
 
     def probes(self, switch: int) -> Iterator[tuple[Port, bytes]]:
         """An LLDP frame for each of a switch's working ports."""
@@ -64,13 +68,26 @@ class Fabric:
     def take_probe(self, port: Port, frame: bytes, now: float) -> None:
         """Learn a link, if `frame` is one of our probes."""
         origin = self._origins.get(frame)
-        if origin is None or origin.switch == port.switch or self._peers.get(port) == origin:
+        if origin is None or origin.switch == port.switch:
+            return
+        link = frozenset((origin, port))
+        if link not in self._heard:
+            self.discovered_at = now
+        self._heard[link] = now
+        if self._peers.get(port) == origin:
             return
         for end in (origin, port):
             if end in self._peers:  # it was plugged in elsewhere
                 del self._peers[self._peers.pop(end)]
         self._peers[origin], self._peers[port] = port, origin
         self.changed_at = now
+
+    def expire(self, now: float) -> None:
+        """Forget links that carry no probes, so that no new path is planned over them."""
+        heard = self._heard
+        self._peers = {
+            a: b for a, b in self._peers.items() if now - heard[frozenset((a, b))] < LINK_GONE
+        }
 
     def topology(self) -> Topology:
         """The working network, with datapath ids for ids and a link for each of `wires`."""

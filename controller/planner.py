@@ -11,7 +11,7 @@ import networkx as nx
 
 from nps2.code import check_size
 from nps2.errors import InputError, plural
-from nps2.settings import MAX_PATHS, Disjoint, Weight
+from nps2.settings import MAX_PATHS, Disjoint, Group, Weight
 from nps2.topologies.graph import NodeId, Topology
 
 MS_PER_KM = 0.005  # light in fibre
@@ -84,9 +84,11 @@ def plan(
         raise InputError(f"{both[0]} can't be both a source and a sink.")
     if paths is not None:
         check_size(paths, failures)
+    choices = Group.parse({"disjoint": disjoint, "weight": weight})
+    weight = choices.weight
     if any(link.km is None for link in topology.links):
         weight = Weight.HOPS
-    network = _FlowNetwork(topology, sources, sinks, Disjoint(disjoint), Weight(weight))
+    network = _FlowNetwork(topology, sources, sinks, choices.disjoint, weight)
     most = network.most_paths()
     if most < (paths or failures + 1):
         raise TooFewPathsError(network.shortage(most, paths, failures))
@@ -153,8 +155,9 @@ class _FlowNetwork:
         need = f"{paths} were asked for"
         if paths is None:
             need = f"surviving {plural(failures, 'failure')} takes {failures + 1}"
-        ways = [f"--paths {most}"] * (paths is not None)
-        ways += [f"--failures {most - 1}"] * (most <= failures)
+        ways = [f"--paths {most}"] if paths else []
+        if most <= failures:
+            ways.append(f"--failures {most - 1}")
         advice = f"Try {' '.join(ways)}."
         if most == 1:
             advice = "One path can't protect itself. For a host with one link, name its switch."

@@ -16,7 +16,7 @@ from nps2.controller.rules import Hop, Place, Port, Route
 from nps2.controller.status import AgentReport, GroupStatus, RouteStatus
 from nps2.errors import InputError
 from nps2.framing import WRAP
-from nps2.settings import End, Group
+from nps2.settings import Disjoint, End, Group
 
 HELLOS_WITHIN = 0.15  # seconds in which all of an agent's interfaces will have said hello
 AGENT_GONE = 3.5  # seconds without a hello
@@ -50,6 +50,7 @@ class Protection:
         agent = self.agents.setdefault(end, Agent(header.payload, now))
         agent.hello, agent.heard_at = header.payload, now
         if agent.ports.get(header.path) != port:
+            self._unplug(end, agent.ports.get(header.path))
             agent.ports = {i: p for i, p in agent.ports.items() if p != port} | {header.path: port}
             self._moved_at = now
         return end
@@ -60,7 +61,8 @@ class Protection:
             self.routes, self.confirmed = [[] for _ in range(place.paths)], True
         if place.paths == len(self.routes):
             route = self.routes[place.path - 1]
-            route += [] if route else [None] * place.hops
+            if not route:
+                route += [None] * place.hops
             if len(route) == place.hops and route[place.hop] is None:
                 route[place.hop] = hop
 
@@ -131,6 +133,12 @@ class Protection:
             {e: AgentReport(h.margin, h.delivered, h.lost, h.recovered) for e, h in hellos.items()},
         )
 
+    def _unplug(self, end: End, port: Port | None) -> None:
+        """A cable has moved away from `port`: leave the routes that ended there to be mended."""
+        for route in self.routes:
+            if port and routing.end_port(route, end) == port:
+                route[0 if end is End.SOURCE else -1] = None
+
     def _is_up(self, route: Route) -> bool:
         return bool(route) and all(hop and all(map(self._fabric.is_up, hop.ports)) for hop in route)
 
@@ -150,9 +158,12 @@ class Protection:
                 route[:] = routing.mend(self._fabric, access, route, others, group)
 
     def _suits(self, group: Group) -> bool:
-        """Whether the routes are as many as wanted, and still lead to both agents."""
+        """Whether the routes are as many and as disjoint as wanted, and lead to both agents."""
         for end, agent in self.agents.items():
             ports = {routing.end_port(route, end) for route in self.routes} - {None}
             if ports and ports.isdisjoint(agent.ports.values()):
                 return False
-        return group.failures < len(self.routes) and group.paths in (None, len(self.routes))
+        inner = [hop.switch for route in self.routes for hop in route[1:-1] if hop]
+        if group.disjoint is Disjoint.NODE and len(set(inner)) < len(inner):
+            return False
+        return group.fits(len(self.routes))

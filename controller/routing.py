@@ -2,13 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import pairwise
 
 import networkx as nx
 
 from nps2.controller.fabric import Fabric
-from nps2.controller.planner import Plan, plan
+from nps2.controller.planner import Plan, TooFewPathsError, plan
 from nps2.controller.rules import Port, Route, hops_through
 from nps2.errors import InputError
 from nps2.settings import MAX_PATHS, Disjoint, End, Group
@@ -19,16 +20,15 @@ Access = Mapping[End, Sequence[Port]]  # the switch ports that each agent is plu
 
 def find_routes(fabric: Fabric, access: Access, group: Group) -> list[Route]:
     """Routes that are disjoint from host to host, or failing that between the edge switches."""
-    failure = InputError("The agents have no working link to a switch.")
-    spread = [[True, False] if len({p.switch for p in access[end]}) > 1 else [False] for end in End]
-    for choice in product(*spread) if all(access.values()) else ():
-        try:
-            return _routes(
-                fabric, access, group, [e for e, c in zip(End, choice, strict=True) if c]
-            )
-        except InputError as error:
-            failure = error
-    raise failure
+    if not all(access.values()):
+        raise InputError("The agents have no working link to a switch.")
+    # An agent on one switch needs no planning: its paths simply take its links in turn.
+    spread = {end for end in End if len({port.switch for port in access[end]}) > 1}
+    for from_host in ([End.SOURCE, End.SINK], [End.SOURCE], [End.SINK]):
+        if spread.issuperset(from_host):
+            with suppress(TooFewPathsError):
+                return _routes(fabric, access, group, from_host)
+    return _routes(fabric, access, group, from_host=[])
 
 
 def _routes(fabric: Fabric, access: Access, group: Group, from_host: list[End]) -> list[Route]:

@@ -1,6 +1,7 @@
 """The controller's HTTP routes: /status as JSON, and /metrics for Prometheus."""
 
 import json
+import time
 from collections.abc import Callable
 from dataclasses import asdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -24,11 +25,16 @@ class Server(ThreadingHTTPServer):
     def serve(self) -> None:
         """Unlike `serve_forever`, this blocks only in accept, which eventlet makes cooperative."""
         while True:
-            self.process_request(*self.get_request())
+            try:
+                self.process_request(*self.get_request())
+            except OSError:  # out of descriptors, until idle clients time out
+                time.sleep(1)
 
 
 def listen(address: str, port: int, status: Callable[[], ControllerStatus]) -> Server:
     class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
         def do_GET(self) -> None:
             route = self.path.partition("?")[0]
             if route == "/status":

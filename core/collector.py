@@ -66,6 +66,7 @@ class Collector:
         self._health = health
         self._counters = counters
         self._streams = [Stream(s, FIRST if s == FIRST else None, counters) for s in sequences]
+        self._share = MAX_SYMBOLS // len(sequences)  # what each stream may always hold
         self._rounds: dict[int, Round] = {}  # by their number on the wire
         self._by_age: deque[Round] = deque()
         self._decodable: dict[int, Round] = {}
@@ -133,7 +134,7 @@ class Collector:
         frames: Incoming = []
         for connection, stream in enumerate(self._streams):
             if stream.has_gap:
-                crowded = len(stream.held) * len(self._streams) > MAX_SYMBOLS
+                crowded = len(stream.held) > self._share and self._held() > MAX_SYMBOLS
                 waiting_since = stream.wait(now, 0.0 if crowded else self.patience)
                 self.deadline = min(self.deadline, waiting_since + self.patience)
             while stream.frames:
@@ -161,6 +162,9 @@ class Collector:
         live = islice((r for r in reversed(self._by_age) if r.seen_at < settled), SHOWN_ROUNDS)
         rounds = sorted([*self._retired, *live], key=lambda round: round.number)
         return tuple(map(self._cells, rounds[-SHOWN_ROUNDS:]))
+
+    def _held(self) -> int:
+        return sum(len(stream.held) for stream in self._streams)
 
     def _open(self, number: int, now: float) -> Round | None:
         unwrapped = unwrap(number, self.front)

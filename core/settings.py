@@ -121,6 +121,11 @@ class Group(Settings):
         self.schedule()
         return self
 
+    def fits(self, paths: int) -> bool:
+        """Whether the group can run on so many paths."""
+        enough = paths > self.failures and paths >= max(self.protection, default=0)
+        return enough and self.paths in (None, paths)
+
     def schedule(self) -> Schedule:
         """The group's schedule, over the most paths possible while their number is open."""
         paths = self.paths or MAX_PATHS

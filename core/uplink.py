@@ -49,7 +49,7 @@ class Uplink:
         self._latest, self._controller, self._serial = frame, header.epoch, header.round
         self.down = header.down
         self.problem = header.problem.decode(errors="replace")
-        if header.interfaces and self._group.paths in (None, len(header.interfaces)):
+        if header.interfaces and self._group.fits(len(header.interfaces)):
             # A restarted controller can't place an interface whose link is down. We still can.
             known = dict(enumerate(self.interfaces))
             self.interfaces = [

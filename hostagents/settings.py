@@ -25,7 +25,9 @@ class AgentSettings(Settings):
     status_socket: Path | None = Field(None, description="a Unix socket to serve the status on")
 
     @model_validator(mode="after")
-    def _has_addresses(self) -> Self:
+    def _is_sound(self) -> Self:
+        if len(set(self.interfaces)) < len(self.interfaces):
+            raise ValueError("interfaces: one is named twice, and would count as two links.")
         for address in self.addresses:
             try:
                 ipaddress.ip_interface(address)

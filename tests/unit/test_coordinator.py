@@ -194,3 +194,46 @@ def test_new_settings_get_new_paths_and_goodbyes_remove_them():
     network.run(0.5, leaving=True)
     network.obey(network.logic.tick(network.now))
     assert all(table == rules.TRAPS for table in network.tables.values())
+
+
+def test_an_agent_that_needs_more_paths_does_not_take_the_old_ones():
+    network = Network().run()
+    network.start_agent(End.SINK, failures=4)
+    agent = network.run().agents[End.SINK]
+    assert not agent.interfaces
+    assert "failures is 2 at the source and 4 at the sink" in agent.problem
+
+
+def test_adopted_paths_are_replaced_if_they_are_not_disjoint_enough():
+    links = [(1, 3), (3, 2)] * 2 + [(1, 4), (4, 5), (5, 2)]
+    network = Network(links, paths=2, failures=1).run()
+    assert "switch s3 (2 paths)" in network.status().shared
+    for end in End:
+        network.start_agent(end, paths=2, failures=1, disjoint="node")
+    assert "switch s3 (2 paths)" not in network.start_controller().run(4).status().shared
+    assert len(network.traces()) == 2
+
+
+def test_a_flapping_link_does_not_hold_up_planning():
+    network = Network([*PARALLEL, (3, 4)])
+    for up in (False, True) * 4:
+        network.run(0.5).set_link(Port(3, 3), up)
+    assert len(network.traces()) == 4
+
+
+def test_a_path_follows_a_cable_that_is_moved():
+    network = Network(source=(1,) * 5)
+    spare = network.access[End.SOURCE].pop()
+    network.start_agent(End.SOURCE)
+    network.run().access[End.SOURCE][1] = spare
+    assert {ports[0] for ports in network.run().traces()} == set(network.access[End.SOURCE])
+
+
+def test_no_new_path_is_planned_over_a_link_that_is_long_silent():
+    network = Network().run()
+    del network.peers[network.peers.pop(Port(1, 1))]
+    network.run(25)
+    for end in End:
+        network.start_agent(end, paths=3)
+    assert all(Port(1, 1) not in ports for ports in network.run().traces())
+    assert network.logic.status("", network.now).links == 7

@@ -86,6 +86,15 @@ def test_skew_is_measured_and_sets_the_deadline():
     assert (skewed.status().skew_ms, skewed.status().give_up_ms) == pytest.approx((100, 450), abs=1)
 
 
+def test_one_busy_connection_of_many_may_wait_out_the_skew():
+    simulation = Simulation(connections=64)
+    simulation.ways[End.SOURCE, 3].delay = 0.2
+    simulation.cut(1, 2)
+    simulation.run(0.5)
+    simulation.stream(0.5, rate=5000)
+    simulation.assert_all_arrived()
+
+
 def test_one_slow_path_does_not_slow_the_rest():
     simulation = Simulation()
     simulation.ways[End.SOURCE, 3].delay = 0.3
