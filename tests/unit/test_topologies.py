@@ -56,6 +56,9 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
         "# source\ttarget\na\tb\nb\tc\n",
         '"a", "b",\n"b", "c",\n',
         "a b 7\nb c 8\n",
+        "# LinkID Src Dst\n1 a b\n2 b c\n",
+        "# links from Berlin to Bonn\na b\nb c\n",
+        "id,u,v\n1,a,b\n2,b,c\n",
         "a,,b\nb\u00a0,,c\n",
         "a b {}\nb c {'weight': 3}\n",
     ],
@@ -83,6 +86,11 @@ def test_an_unnamed_column_is_km_only_on_request():
     ("text", "message"),
     [
         ("", "no link"),
+        ("0 1 1 1\n1 0 0 0\n1 0 0 0\n1 0 0 0\n", "looks like a matrix"),
+        ("1,0,1,1\n2,1,0,1\n3,1,1,0\n", "looks like a matrix"),
+        ("New York Chicago\nNew York Boston\n", "more than two names"),
+        ("link,here,there\n1,a,b\n2,b,c\n", "numbers the links"),
+        ('graph [ node [ id 1 ] edge [ source 1 target 1 km "1,050" ] ]', "either of two"),
         ("source,target\n", "no link"),
         ("source,km\na,1\nb,2\n", "only one end"),
         ('a,"b\nc"\n', "line 1: a quotation is not closed"),
@@ -118,6 +126,16 @@ def test_a_huge_file_is_refused():
 def test_what_networkx_writes_has_each_link_once(write, kind):
     topology = parse(json.dumps(write(nx.complete_graph(5, kind))), "test")
     assert count(topology, 0, 4) == 4
+
+
+def test_an_edge_repeated_under_one_key_is_one_link():
+    edges = [{"source": a, "target": 1 - a, "key": key} for a, key in ((0, 0), (1, 0), (1, 1))]
+    document = {"multigraph": True, "nodes": [{"id": 0}, {"id": 1}], "edges": edges}
+    assert len(links(json.dumps(document))) == 2
+
+
+def test_repeated_rows_are_noted():
+    assert "separate cables" in parse("a b\na b\n", "test").notes[0]
 
 
 def test_paths_do_not_pass_through_hosts():

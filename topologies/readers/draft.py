@@ -1,5 +1,6 @@
 """A topology while it is being read. What all formats have in common is settled here."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -58,7 +59,10 @@ class Draft:
                 if not new:
                     raise InputError(f"a link leads to {end!r}, which is not among the nodes.")
                 self.add_node(end, {})
-        given = first(plain_keys(attributes), *KM_KEYS, *WEIGHT_KEYS * self.assume_km)
+        keys = (*KM_KEYS, *WEIGHT_KEYS) if self.assume_km else KM_KEYS
+        given = first(plain_keys(attributes), *keys)
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", str(given)):
+            raise InputError(f"the length {given!r} could be either of two. Write it with a point.")
         km = number(given)
         if given is not None and (km is None or not 0 <= km <= MAX_KM):
             raise InputError(f"the link {ends[0]}–{ends[1]} has the length {given!r}.")
@@ -95,6 +99,12 @@ class Draft:
                 kept.append(link)
         if merged := len(links) - len(kept):
             self.notes.append(f"{plural(merged, 'link')} listed once per direction, counted once.")
+        pairs = Counter(frozenset((link.a, link.b)) for link in kept)
+        if repeats := len(kept) - len(pairs):
+            a, b = sorted(self.nodes[id].label for id in pairs.most_common(1)[0][0])
+            self.notes.append(
+                f"{plural(repeats, 'link')} beside another, as {a}–{b}, counted as separate cables."
+            )
         return kept
 
     def _length(self, link: Link) -> float | None:

@@ -62,12 +62,15 @@ def _read_networkx(document: Object, draft: Draft) -> None:
             for edge in _objects(neighbours, "adjacency"):
                 draft.add_link(id, edge.get("id"), edge)
         return
-    for edge in _objects(first(document, "edges", "links"), "edges"):
-        lengths = {} if from_topohub and not draft.geographic else edge
-        draft.add_link(edge.get("source"), edge.get("target"), lengths)
     draft.cables = document.get("multigraph") is True and not document.get("directed")
-    if document.get("multigraph") is False:  # to networkx, a repeated edge is the same edge
-        draft.links = list({frozenset((link.a, link.b)): link for link in draft.links}.values())
+    seen = set()
+    for place, edge in enumerate(_objects(first(document, "edges", "links"), "edges")):
+        ends = edge.get("source"), edge.get("target")
+        # To networkx, an edge repeated in a simple graph, or under the same key, is the same edge.
+        key = None if document.get("multigraph") is False else repr(edge.get("key", [place]))
+        if (identity := (frozenset(map(str, ends)), key)) not in seen:
+            seen.add(identity)
+            draft.add_link(*ends, {} if from_topohub and not draft.geographic else edge)
 
 
 def _read_miniedit(document: Object, draft: Draft) -> None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from nps2.errors import InputError, plural
-from nps2.topologies.readers.draft import KM_KEYS, MAX_LINKS, WEIGHT_KEYS, Draft, plain
+from nps2.topologies.readers.draft import KM_KEYS, MAX_LINKS, WEIGHT_KEYS, Draft, number, plain
 
 DELIMITERS = "\t;,| "  # where two fit equally well, the earlier wins
 SAMPLE = 300  # rows that the delimiter is chosen by
@@ -17,6 +17,8 @@ SAMPLE = 300  # rows that the delimiter is chosen by
 _END = r"(node|site|city|switch|router|end|endpoint|id|name)"
 _SOURCE = re.compile(rf"{_END}?(source|src|from|origin|start){_END}?|{_END}[1a]")
 _TARGET = re.compile(rf"{_END}?(target|dst|dest|destination|to|sink){_END}?|end|{_END}[2bz]")
+_LETTERS = (["u", "v"], ["a", "b"], ["i", "j"])
+_INDEX = re.compile(r"(link|edge)?(id|index|no|number)?")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?( ?km)?", re.IGNORECASE)
 
 
@@ -31,6 +33,7 @@ def read(text: str, draft: Draft) -> None:
         raise InputError(f"there are more links than the limit of {MAX_LINKS:,}.")
     delimiter = max(DELIMITERS, key=lambda d: _fit(_rows(lines[:SAMPLE], d)))
     header, rows = _split_header(_rows(lines, delimiter), draft)
+    _check_shape(header, rows, delimiter)
     source, target = _end_columns(header) or (0, 1)
     lengths = _lengths(header, rows, max(source, target) + 1, draft)
     for row, attributes in zip(rows, lengths, strict=True):
@@ -48,24 +51,24 @@ def read(text: str, draft: Draft) -> None:
 
 def _rows(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
     rows: list[Row] = []
-    for number, line in lines:
+    for at, line in lines:
         if comment := re.match(r"\s*(#+|%|//)", line):
             line = line[comment.end() :]
         line = re.sub(r"\s#(\s.*)?$", "", line)
         if not comment and line.count('"') % 2:
-            raise InputError(f"line {number}: a quotation is not closed on its line.")
+            raise InputError(f"line {at}: a quotation is not closed on its line.")
         if delimiter == " ":
             line = " ".join(line.split())
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         except csv.Error as error:
-            raise InputError(f"line {number}: {error}.") from None
+            raise InputError(f"line {at}: {error}.") from None
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        names_columns = comment and not rows and len(cells) < 6 and _end_columns(cells) == (0, 1)
+        names_columns = comment and not rows and _is_header(cells)
         if cells and (names_columns or not comment):
-            rows.append(Row(number, cells))
+            rows.append(Row(at, cells))
     used = {column for row in rows for column, cell in enumerate(row.cells) if cell}
     return [Row(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
 
@@ -86,11 +89,39 @@ def _end_columns(cells: Sequence[str]) -> tuple[int, int] | None:
     keys = [plain(cell) for cell in cells]
     sources = [index for index, key in enumerate(keys) if _SOURCE.fullmatch(key)]
     targets = [index for index, key in enumerate(keys) if _TARGET.fullmatch(key)]
+    if not sources and len(keys) > 2 and _INDEX.fullmatch(keys[0]) and keys[1:3] in _LETTERS:
+        return 1, 2
     return (sources[0], targets[0]) if sources and targets else None
 
 
+def _is_header(cells: Sequence[str]) -> bool:
+    """Whether a comment names the columns: its two ends stand side by side, early in it."""
+    return _end_columns(cells) in ((0, 1), (1, 0), (1, 2)) and not {"from", "to"} <= {*cells[1:]}
+
+
+def _check_shape(header: list[str], rows: list[Row], delimiter: str) -> None:
+    """Refuse what would read as a list of links, though not of the right ones."""
+    if _end_columns(header):
+        return
+    tails = [row.cells[-len(rows) :] for row in rows]
+    square = len(rows) > 2 and all(len(row.cells) - len(rows) in (0, 1) for row in rows)
+    if square and all(number(tail[i]) == 0 for i, tail in enumerate(tails)):
+        raise InputError("it looks like a matrix. List one link on each row instead.")
+    for line, cells in rows if delimiter == " " and not header else ():
+        if cells[2:] and not (_NUMBER.fullmatch(cells[2]) or cells[2].startswith("{")):
+            raise InputError(
+                f"line {line}: {' '.join(cells)[:60]!r} has more than two names. Quote names "
+                "that have spaces, or add a header that starts: source target"
+            )
+
+
 def _split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
-    """Find where the links start. A row above them names nothing that another row names."""
+    """Find where the links start. Above them a row is one of these:
+
+    - a header that names the columns of the ends, or of the length
+    - the counts of nodes and links
+    - a title: one cell, or words that no other row has
+    """
     uses = Counter(cell for row in rows for cell in set(row.cells))
     header: list[str] = []
     for start, (line, cells) in enumerate(rows):
@@ -103,6 +134,10 @@ def _split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
             return cells, rows[start + 1 :]
         if _SOURCE.fullmatch(plain(cells[0])) and plain("".join(cells[1:2])) in KM_KEYS:
             raise InputError(f"line {line}: the header names only one end of the links.")
+        if plain(cells[0]) and cells[2:] and _INDEX.fullmatch(plain(cells[0])) and strangers:
+            raise InputError(
+                f"line {line}: its first column numbers the links. Name the ends source and target."
+            )
         if start == len(rows) - 1:
             break
         titles = len(cells) > 2 and plain(cells[2]) in (*KM_KEYS, *WEIGHT_KEYS)
@@ -134,7 +169,8 @@ def _lengths(header: list[str], rows: list[Row], spare: int, draft: Draft) -> li
     mark = _decimal_mark(cells)
     grouping = rf"[^\d{mark}eE+-]"
     return [
-        {"km": re.sub(grouping, "", cell) if _NUMBER.fullmatch(cell) else cell} for _, cell in cells
+        {"km": re.sub(grouping, "", cell).replace(",", ".") if _NUMBER.fullmatch(cell) else cell}
+        for _, cell in cells
     ]
 
 
