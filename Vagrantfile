@@ -4,8 +4,10 @@ Vagrant.configure("2") do |config|
   config.vm.box = "generic/debian12" # built for both providers
   config.vm.hostname = "nps2"
 
-  # rsync works under both providers, with no guest additions or NFS server.
-  config.vm.synced_folder ".", "/vagrant", type: "rsync", rsync__exclude: [".git/", ".venv/"]
+  # rsync works under both providers, with no guest additions or NFS server. It copies one way,
+  # and is told not to delete, so results written in the VM stay there.
+  config.vm.synced_folder ".", "/vagrant", type: "rsync",
+                          rsync__exclude: [".git/", ".venv/"], rsync__args: ["--archive"]
 
   # The page listens on the VM's loopback. While `vagrant ssh` is open, this brings it to
   # http://localhost:8080/ on the host, and to nobody else.

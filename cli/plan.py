@@ -22,9 +22,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    # One or two paths are a fair thing to ask for, with the protection that they can give.
-    asked = flags.given(options, Group).get("paths")
-    group = flags.read(options, Group, {"failures": {"1": 0, "2": 1}.get(str(asked), 2)})
+    # Two paths are a fair thing to ask for, with the protection that they can give.
+    asked = Group.parse(flags.given(options, Group) | {"failures": 0}).paths
+    group = flags.read(options, Group, {"failures": min(2, asked - 1)} if asked else {})
     plan = flags.read(options, Sites).plan(group)
     report = _report(plan, group)
     if options.draw:
@@ -80,7 +80,7 @@ def _print(plan: Plan, report: dict[str, Any]) -> None:
         km = path["km"]
         lengths = ("–", "–") if km is None else (f"{km:,.0f}", f"{km * MS_PER_KM:.2f}")
         table.add_row(str(number), str(path["hops"]), *lengths, " – ".join(path["labels"]))
-    coding, copies = report["link_hops"].values()
+    coding, copies = report["link_hops"]["coding"], report["link_hops"]["duplication"]
     if coding == copies:
         verdict = "Coding saves nothing here."
     elif coding < copies:

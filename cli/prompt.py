@@ -16,8 +16,11 @@ from nps2.errors import Error, InputError, plural
 from nps2.experiments.faults import Impairment
 from nps2.experiments.lab import AGENT_HOSTS, Lab
 from nps2.experiments.status import Status
+from nps2.experiments.traffic import Iperf
 from nps2.settings import End
 from nps2.status import AgentStatus
+
+BETWEEN_CLIENTS = ("pingall", "pingallfull", "pingpair", "pingpairfull", "iperfudp")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,17 +51,56 @@ class Prompt(CLI):  # type: ignore[misc]
         """Run each line, and stop at the first mistake."""
         for number, line in enumerate(script.splitlines(), 1):
             try:
-                if super().onecmd(self.precmd(line)):
+                if self._execute(self.precmd(line)):
                     return
             except Error as error:
                 raise type(error)(f"{origin}, line {number}: {error}") from None
 
     def onecmd(self, line: str) -> Any:
         try:
-            return super().onecmd(line)
+            return self._execute(line)
         except Error as error:
             print(error)
             return False
+
+    def _execute(self, line: str) -> Any:
+        try:
+            if line.strip() in BETWEEN_CLIENTS:
+                return self._between_clients(line)
+            return super().onecmd(line)
+        except (Error, BrokenPipeError):
+            raise
+        except Exception as error:  # one of Mininet's commands: no reason to lose the lab
+            raise Error(f"`{line.strip()}` failed: {type(error).__name__}: {error}") from None
+
+    def _between_clients(self, line: str) -> None:
+        """Only srcI and dstI can reach each other, so Mininet is shown one pair at a time."""
+        hosts = self.mn.hosts
+        try:
+            for pair in self.lab.clients():
+                self.mn.hosts = list(pair)
+                super().onecmd(line)
+        finally:
+            self.mn.hosts = hosts
+
+    def do_iperf(self, line: str) -> None:
+        """iperf [HOST HOST]: TCP goodput, by default from src1 to dst1."""
+        # Mininet's own waits for ever on the output of iperf 2.1.
+        names = line.split() or ["src1", "dst1"]
+        if len(names) != 2 or not all(name in self.mn and self.mn[name].IP() for name in names):
+            raise InputError("Use: iperf [HOST HOST], as in: iperf src1 dst1")
+        goodput = Iperf(self.mn[names[0]], self.mn[names[1]], 3).goodput()
+        print(f"{names[0]} to {names[1]}: {goodput:.1f} Mbit/s", flush=True)
+
+    def do_link(self, line: str) -> None:
+        """link NODE NODE up|down: bring the links between two nodes up or down."""
+        match line.split():
+            case [a, b, "up" | "down"] if a in self.mn and b in self.mn:
+                if not self.mn.linksBetween(self.mn[a], self.mn[b]):
+                    raise InputError(f"There is no link between {a} and {b}.")
+                super().do_link(line)
+            case _:
+                raise InputError("Use: link NODE NODE up|down. `nodes` lists the names.")
 
     def default(self, line: str) -> None:
         if self.parseline(line)[0] not in self.mn:

@@ -65,6 +65,8 @@ def has_kernel_datapath() -> bool:
 
 @cache
 def has_netem() -> bool:
+    if os.geteuid() != 0:
+        return _succeeds("/sbin/modinfo", "sch_netem")
     return _succeeds("unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem")
 
 

@@ -60,8 +60,10 @@ class Impairments:
         for name, impairment in wanted.items():
             before, self.current[name] = self.current.get(name, SOUND), impairment
             if _qdisc(impairment) != _qdisc(before):
-                qdiscs += [f"qdisc del dev {name} root"] * bool(_qdisc(before))
-                qdiscs += [f"qdisc replace dev {name} root {q}" for q in [_qdisc(impairment)] if q]
+                if _qdisc(before):
+                    qdiscs.append(f"qdisc del dev {name} root")
+                if _qdisc(impairment):
+                    qdiscs.append(f"qdisc replace dev {name} root {_qdisc(impairment)}")
             if _needs_line(impairment):
                 for_line[name] = impairment.model_dump()
             if _verdicts(name, impairment) != _verdicts(name, before):
@@ -113,10 +115,11 @@ def _verdicts(interface: str, impairment: Impairment) -> list[str]:
 
 
 def _qdisc(impairment: Impairment) -> str:
-    rate = f"rate {impairment.rate}mbit" if impairment.rate else ""
-    if _by_netem(impairment):
-        return f"netem delay {impairment.delay:f}ms {rate} limit 100000"
+    delay = f"netem delay {impairment.delay:f}ms" if _by_netem(impairment) else ""
     if not impairment.rate:
-        return ""
-    burst = max(4 * FRAME, int(impairment.rate * 1e6 / 8 * 0.005))
-    return f"tbf {rate} burst {burst} limit {max(100 * FRAME, 10 * burst)}"
+        return delay and f"{delay} limit {line.MOST_HELD}"
+    rate, bytes_a_ms = f"rate {impairment.rate}mbit", impairment.rate * 1000 / 8
+    queue = max(100 * FRAME, int(bytes_a_ms * 50))
+    if delay:  # netem counts frames, those in flight too; take them to be a quarter full
+        return f"{delay} {rate} limit {int((queue + bytes_a_ms * impairment.delay) * 4 / FRAME)}"
+    return f"tbf {rate} burst {max(4 * FRAME, int(bytes_a_ms * 5))} limit {queue}"

@@ -17,6 +17,7 @@ from nps2.experiments.isolation import isolate
 from nps2.experiments.processes import Daemon, scratch_directory, wait_until
 from nps2.hostagents import linux
 
+PROTOCOLS = "OpenFlow10,OpenFlow13"  # the controller takes 1.3, and a bare ovs-ofctl 1.0
 SYS_PIDFD_GETFD = 438
 SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 
@@ -26,7 +27,7 @@ class Switch(OVSSwitch):  # type: ignore[misc]
 
     def __init__(self, name: str, **options: Any) -> None:
         datapath = "kernel" if has_kernel_datapath() else "user"
-        defaults = {"datapath": datapath, "protocols": "OpenFlow13", "batch": True}
+        defaults = {"datapath": datapath, "protocols": PROTOCOLS, "batch": True}
         super().__init__(name, **defaults | options)
 
 

@@ -31,7 +31,8 @@ class Probe:
         self._counts = Counter(dict.fromkeys(("received", "duplicated", "reordered", "corrupt"), 0))
         self._bytes = self._highest = 0
         self._latencies: Counter[int] = Counter()  # by tens of microseconds
-        self._sent_at = self._arrived_at = self._longest_gap = 0  # nanoseconds
+        self._started_at = self._sent_at = time.time_ns()
+        self._arrived_at = self._longest_gap = 0  # nanoseconds too
 
     @property
     def sent(self) -> int:
@@ -65,7 +66,7 @@ class Probe:
 
     def figures(self, due: int) -> dict[str, float | None]:
         """The first `due` packets should have arrived."""
-        silence = self._sent_at - self._arrived_at if self._arrived_at else 0
+        silence = self._sent_at - (self._arrived_at or self._started_at)
         return {
             **self._counts,
             "sent": self.sent,

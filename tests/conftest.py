@@ -1,8 +1,10 @@
 import os
+from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from nps2 import Error
 from nps2.experiments.isolation import isolate
 from nps2.kernels import isal
 
@@ -17,9 +19,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish(session):
-    """Whatever the tests start then ends with them."""
-    if os.geteuid() == 0 and any(item.get_closest_marker("root") for item in session.items):
+def pytest_sessionstart():
+    """Whatever the tests start then ends with them. This forks, so it must precede any thread."""
+    with suppress(Error):  # the tests that need a lab will say what is missing
         isolate()
 
 

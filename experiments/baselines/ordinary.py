@@ -9,6 +9,7 @@ from nps2.controller.planner import Plan, PlannedPath
 from nps2.controller.rules import Hop, Port, hops_through
 from nps2.experiments.agents import configure
 from nps2.experiments.baselines import ADDRESSES, HOSTS, MACS, REROUTE_CHART, Baseline, failover
+from nps2.experiments.doctor import has_kernel_datapath
 from nps2.experiments.flows import ofctl
 from nps2.experiments.processes import inside, wait_until
 from nps2.hostagents import linux
@@ -20,11 +21,11 @@ BFD = ("bfd:enable=true", f"bfd:min_tx={BFD_MS}", f"bfd:min_rx={BFD_MS}")
 
 
 class Ordinary:
-    def __init__(self, baseline: Baseline, plan: Plan, failures: int, topo: GraphTopo) -> None:
+    def __init__(self, baseline: Baseline, plan: Plan, topo: GraphTopo) -> None:
         """Adds the hosts to `topo`, at the ends of the plan's first path."""
         self.baseline = baseline
         self._plan, self._topo = plan, topo
-        self._paths = plan.paths[: 1 if baseline is Baseline.NONE else failures + 1]
+        self._paths = plan.paths[:1] if baseline is Baseline.NONE else plan.paths
         self._ports = {}
         for end, node in zip(End, plan.paths[0].ends, strict=True):
             topo.addHost(HOSTS[end], ip=f"{ADDRESSES[end]}/24", mac=MACS[end])
@@ -50,8 +51,8 @@ class Ordinary:
             host = net[HOSTS[end]]
             neighbour = f"{ADDRESSES[end.other]} lladdr {MACS[end.other]} dev {host.intf()}"
             configure(host, [f"neighbour add {neighbour}"])
-            # The userspace datapath would forward frames whose checksums are left to do.
-            linux.run(*inside(host), "ethtool", "--offload", host.intf(), "tx", "off")
+            if not has_kernel_datapath():  # or frames would go on with their checksums left to do
+                linux.run(*inside(host), "ethtool", "--offload", host.intf(), "tx", "off")
         if self.baseline is Baseline.REROUTE:
             return
         names = {int(switch.dpid, 16): switch.name for switch in net.switches}

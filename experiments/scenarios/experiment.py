@@ -2,6 +2,7 @@
 
 import hashlib
 import random
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -104,8 +105,8 @@ def _setups(whole: Scenario, directory: Path) -> Iterator[Setup]:
 
 def _plan(scenario: Scenario, directory: Path) -> Plan:
     network = scenario.network
-    file = (network.topology or "").partition(".py:")
-    if network.topology and (directory / (file[0] + file[1][:3])).is_file():
+    file = re.sub(r"(\.py):.*", r"\1", network.topology or "")  # without a --custom file's choice
+    if network.topology and (directory / file).is_file():
         network = network.but(topology=str(directory / network.topology))
     try:
         plan = network.plan(scenario.group)

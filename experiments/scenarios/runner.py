@@ -62,7 +62,9 @@ class _Run:
                 data, parity, recovered = (
                     a - b for a, b in zip(self._symbols(), before, strict=True)
                 )
-                measured |= {"capacity": data / max(1, data + parity), "recovered": recovered}
+                measured["recovered"] = recovered
+                if not trial.timeline.events:  # a cut takes frames out of the count
+                    measured["capacity"] = data / max(1, data + parity)
         names = plan.topology.names
         return Result(
             trial=trial.number,

@@ -16,6 +16,12 @@ from nps2.settings import Group, Settings
 PayloadSize = Annotated[int, Field(ge=MIXED_SIZES[0], le=MIXED_SIZES[1])]
 Point = dict[str, Any]  # a value for each swept key
 
+_FIXED = {
+    "group.scheme": "a scenario sets this through protections",
+    "group.connections": "a scenario sets this through traffic.sources",
+    "group.mtu": "a lab's links have an MTU of 1500",
+}
+
 
 class Protection(StrEnum):
     NONE = Baseline.NONE
@@ -108,9 +114,9 @@ class Scenario(Settings):
                     f"sweep.{key}: name a key of network, group or traffic, as group.paths."
                 )
         given = {*self.sweep, *(f"group.{key}" for key in self.group.model_fields_set)}
-        for key, instead in (("scheme", "protections"), ("connections", "traffic.sources")):
-            if f"group.{key}" in given:
-                raise ValueError(f"group.{key}: a scenario sets this through {instead}.")
+        for key, reason in _FIXED.items():
+            if key in given:
+                raise ValueError(f"{key}: {reason}.")
         return self
 
     def _swept(self) -> list[tuple[str, tuple[Any, ...]]]:

@@ -30,7 +30,8 @@ def test_a_script_mixes_our_commands_with_mininets(tmp_path):
     script = tmp_path / "script"
     script.write_text(
         "cut 1  # carrier\ncut --silent 2\nsrc1 ping -c 3 -i 0.1 dst1\nstatus --json\n"
-        "link S m3 down\nsh sleep 0.5\nstatus\nheal\nstatus --json\nnodes\ncut 7\n"
+        "link S m3 down\nsh sleep 0.5\nstatus\nheal\nstatus --json\n"
+        "pingall\ndpctl dump-flows\niperf\ncut 7\n"
     )
     done = nps2("lab", "--script", script, check=False)
     cut, healed = statuses(done.stdout)
@@ -38,8 +39,10 @@ def test_a_script_mixes_our_commands_with_mininets(tmp_path):
     assert (cut["margin"], healed["margin"]) == (0, 2)
     assert "3 received" in done.stdout
     assert "Protection exceeded" in done.stdout
-    assert "dst1" in done.stdout
-    assert "line 11: There is no path 7. The paths are numbered 1 to 6." in done.stderr
+    assert "0% dropped (2/2 received)" in done.stdout
+    assert re.search(r"src1 to dst1: [1-9].* Mbit/s", done.stdout)
+    assert "cookie=0x4e5032" in done.stdout
+    assert "line 13: There is no path 7. The paths are numbered 1 to 6." in done.stderr
     assert done.returncode == 2
 
 

@@ -1,5 +1,6 @@
 """The page, in headless Chromium."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -38,7 +39,8 @@ def page(port):
         options.add_argument(flag)
     options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
     driver = shutil.which("chromedriver")
-    assert driver, "This needs Chromium and its driver."
+    if not driver:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium and its driver")
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
         browser.get(f"http://127.0.0.1:{port}/")
         yield browser
