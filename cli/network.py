@@ -14,7 +14,9 @@ from nps2.settings import Group
 
 
 def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add(parser, Network, positional=["topology"])
+    flags.add(
+        parser, Network, only=Network.model_fields.keys() - {"bfd_ms"}, positional=["topology"]
+    )
     flags.add(parser, Group, only=Group.model_fields.keys() - {"id", "mtu"})
     parser.add_argument("--web", action="store_true", help="serve a page that shows the lab live")
     parser.add_argument(

@@ -70,7 +70,7 @@ class Lab:
             topo.addHost(host, ip=None)
             for number, path in enumerate(self.plan.paths, 1):
                 topo.attach(host, f"access{number}", path.ends[side])
-        self.ordinary = Ordinary(baseline, self.plan, topo) if baseline else None
+        self.ordinary = Ordinary(baseline, self.plan, topo, network.bfd_ms) if baseline else None
 
     def __enter__(self) -> Self:
         with ExitStack() as self._stack:

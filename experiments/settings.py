@@ -22,6 +22,7 @@ class Network(Sites):
     controller: Framework | None = Field(
         None, description="what runs the app (default: Ryu if installed)"
     )
+    bfd_ms: int = Field(10, ge=1, le=500, description="the interval of a baseline that has BFD")
 
     @field_validator("delay", mode="wrap")
     @classmethod

@@ -113,6 +113,8 @@ class TcpStream:
             listener.listen()
             self._sender = _socket(source, socket.SOCK_STREAM)
             self._sender.settimeout(5)
+            # Debian's default, whatever this machine's is. Unlike BBR it always has data queued.
+            self._sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
             if self._sender.connect_ex(listener.getsockname()):
                 raise Error(f"{source} can't connect to {sink}.")
             self._receiver = listener.accept()[0]

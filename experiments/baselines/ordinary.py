@@ -16,15 +16,12 @@ from nps2.hostagents import linux
 from nps2.settings import End, Weight
 from nps2.topologies.topo import GraphTopo, interface_name
 
-BFD_MS = 10  # three packets missed mean that the link is down
-BFD = ("bfd:enable=true", f"bfd:min_tx={BFD_MS}", f"bfd:min_rx={BFD_MS}")
-
 
 class Ordinary:
-    def __init__(self, baseline: Baseline, plan: Plan, topo: GraphTopo) -> None:
+    def __init__(self, baseline: Baseline, plan: Plan, topo: GraphTopo, bfd_ms: int) -> None:
         """Adds the hosts to `topo`, at the ends of the plan's first path."""
         self.baseline = baseline
-        self._plan, self._topo = plan, topo
+        self._plan, self._topo, self._bfd_ms = plan, topo, bfd_ms
         self._paths = plan.paths[:1] if baseline is Baseline.NONE else plan.paths
         self._ports = {}
         for end, node in zip(End, plan.paths[0].ends, strict=True):
@@ -60,7 +57,8 @@ class Ordinary:
             ofctl("add-groups", names[switch], "-", input="\n".join(tables.groups))
             ofctl("add-flows", names[switch], "-", input="\n".join(tables.flows))
         if self.baseline is Baseline.FAST_FAILOVER_BFD:
-            settings = (("--", "set", "interface", name, *BFD) for name in self._interfaces())
+            bfd = "bfd:enable=true", f"bfd:min_tx={self._bfd_ms}", f"bfd:min_rx={self._bfd_ms}"
+            settings = (("--", "set", "interface", name, *bfd) for name in self._interfaces())
             linux.run("ovs-vsctl", *(word for words in settings for word in words))
 
     def wait_ready(self) -> None:
@@ -71,7 +69,7 @@ class Ordinary:
     def _bfd_is_fast(self) -> bool:
         """A session that has just come up still runs at one packet a second."""
         sessions, count = linux.run("ovs-appctl", "bfd/show"), len(self._interfaces())
-        signs = "Forwarding: true", f"RX Interval: Approx {BFD_MS}ms"
+        signs = "Forwarding: true", f"RX Interval: Approx {self._bfd_ms}ms"
         return all(sessions.count(sign) == count for sign in signs)
 
     def _interfaces(self) -> list[str]:

@@ -15,7 +15,8 @@ from nps2.topologies.layout import COLOURS
 
 LOOKS = dict(zip(reversed(Protection), zip(COLOURS, "osD^v<X", strict=False), strict=False))
 PANELS_A_ROW, MOST_PANELS = 4, 24
-WIDE_RANGE = 30  # values further apart than this factor get a logarithmic axis
+LOGARITHMIC = ("lost", "longest_gap_ms", "latency_ms")  # where their values lie far apart:
+WIDE_RANGE = 30  # by this factor
 
 
 def figures(scenario: Scenario, trials: Sequence[Result]) -> Iterator[tuple[str, Figure]]:
@@ -38,10 +39,9 @@ def figures(scenario: Scenario, trials: Sequence[Result]) -> Iterator[tuple[str,
 
 
 def _panels(trials: Sequence[Result], metric: str, name: str) -> Figure:
+    trials = [trial for trial in trials if getattr(trial, metric) is not None]
     shown = list(cases(trials).items())[:MOST_PANELS]
-    protections = list(
-        dict.fromkeys(t.protection for t in trials if getattr(t, metric) is not None)
-    )
+    protections = list(dict.fromkeys(trial.protection for trial in trials))
     columns, rows = min(PANELS_A_ROW, len(shown)), ceil(len(shown) / PANELS_A_ROW)
     size = 1.5 + 2.4 * columns, 0.5 + rows * (0.6 + 0.3 * len(protections))
     figure = Figure(figsize=size, layout="constrained")
@@ -58,11 +58,13 @@ def _panels(trials: Sequence[Result], metric: str, name: str) -> Figure:
         axes.set_yticks(range(len(protections)), protections)
         axes.set_ylim(len(protections) - 0.5, -0.5)
         _tidy(axes)
-    values = [value for trial in trials if (value := getattr(trial, metric)) is not None]
-    if max(values) > WIDE_RANGE * max(1, min(values)) and metric in ("lost", "longest_gap_ms"):
+    values = [getattr(trial, metric) for trial in trials]
+    right = max(1, grid[0].get_xlim()[1])
+    if metric in LOGARITHMIC and max(values) > WIDE_RANGE * max(1, min(values)):
         grid[0].set_xscale("symlog", linthresh=1, linscale=0.5)
         grid[0].xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    grid[0].set_xlim(0, max(1, grid[0].get_xlim()[1]))
+        right *= 2
+    grid[0].set_xlim(0, right)
     for axes in grid[len(shown) :]:
         axes.set_visible(False)
     figure.supxlabel(name, fontsize=10)

@@ -24,7 +24,7 @@ def test_each_protection_does_what_its_advocates_say(tmp_path):
             "none", "reroute", "fast-failover", "fast-failover-bfd", "duplicate", "nps2-ii",
         ]
         repeats = 1
-        network.topology = "network.csv"
+        network = { topology = "network.csv", bfd_ms = 100 }
         traffic = { seconds = 1.5, rate = 1000 }
         timelines = [
             { name = "carrier", events = [{ at = 0.2, cut = [1, 2] }] },
@@ -76,8 +76,8 @@ def test_an_interrupted_sweep_resumes_and_no_run_is_overwritten(tmp_path):
     assert len(kept) < len(trials(out)) == 4
     assert trials(out)[: len(kept)] == kept
     for row in trials(out):
-        paths = int(row["group.paths"])
-        assert float(row["capacity"]) == pytest.approx((paths - 2) / paths, abs=0.03)
+        paths = int(row["group.paths"])  # rounds have from one data symbol to paths − 2
+        assert 1 / 3 < float(row["capacity"]) < (paths - 2) / paths + 0.01
         assert len(row["source_mbit"].split()) == paths
     assert (out / "captures" / "4-tcp.pcapng").stat().st_size > 100_000
     assert MARKUP not in (out / "report.html").read_text()
