@@ -19,6 +19,9 @@ from nps2.experiments.processes import PYTHON, Daemon, inside, namespace, wait_u
 from nps2.hostagents import linux
 
 MIXED_SIZES = (18, 1472)  # bytes of UDP payload: from the shortest Ethernet frame to the longest
+# Debian's default, whatever this machine's is. BBR leaves links idle where delay is as uneven as
+# on a busy VM, and would measure that.
+CONGESTION = "cubic"
 
 
 @dataclass(frozen=True)
@@ -113,8 +116,7 @@ class TcpStream:
             listener.listen()
             self._sender = _socket(source, socket.SOCK_STREAM)
             self._sender.settimeout(5)
-            # Debian's default, whatever this machine's is. Unlike BBR it always has data queued.
-            self._sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+            self._sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, CONGESTION.encode())
             if self._sender.connect_ex(listener.getsockname()):
                 raise Error(f"{source} can't connect to {sink}.")
             self._receiver = listener.accept()[0]
@@ -155,6 +157,8 @@ class Iperf:
         self._server = Daemon("iperf3", [*server, "--port", self.PORT])
         wait_until(lambda: "listening" in self._server.log(), self._server.log)
         client = ["iperf3", "--json", "--client", address or sink.IP(), "--time", seconds, *options]
+        if "--udp" not in options:
+            client += ["--congestion", CONGESTION]
         self._client = subprocess.Popen(
             [*inside(source), *map(str, client)], stdout=subprocess.PIPE, start_new_session=True
         )
