@@ -84,6 +84,8 @@ def test_tshark_with_the_dissector_agrees_with_scapy(capture):
             input=capture.read_bytes(),
             cwd=directory,
             user=65534,
+            group=65534,
+            extra_groups=[],
             env={"HOME": directory, "PATH": os.environ["PATH"]},
         )
     for frame, fields in zip(json.loads(output), expected, strict=True):

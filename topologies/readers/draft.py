@@ -24,6 +24,7 @@ Point = tuple[float, float]
 class Draft:
     def __init__(self, assume_km: bool = False) -> None:
         self.assume_km = assume_km
+        self.length_keys = (*KM_KEYS, *WEIGHT_KEYS) if assume_km else KM_KEYS
         self.notes: list[str] = []
         self.geographic = False
         self.cables = False  # whether a–b and b–a are known to be two links
@@ -59,8 +60,7 @@ class Draft:
                 if not new:
                     raise InputError(f"a link leads to {end!r}, which is not among the nodes.")
                 self.add_node(end, {})
-        keys = (*KM_KEYS, *WEIGHT_KEYS) if self.assume_km else KM_KEYS
-        given = first(plain_keys(attributes), *keys)
+        given = first(plain_keys(attributes), *self.length_keys)
         if re.fullmatch(r"[1-9]\d{0,2},\d{3}", str(given)):
             raise InputError(f"the length {given!r} could be either of two. Write it with a point.")
         km = number(given)
