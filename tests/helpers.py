@@ -10,7 +10,7 @@ from nps2.experiments.lab import Lab
 from nps2.experiments.processes import inside, wait_until
 from nps2.experiments.settings import Network
 from nps2.experiments.traffic import UdpStream
-from nps2.settings import Group
+from nps2.settings import End, Group
 
 ROOT = Path(__file__).parent.parent
 NPS2 = Path(sys.executable).with_name("nps2")
@@ -61,12 +61,33 @@ def on(host, *command):
     return subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
 
 
+def heal(lab, traffic, paths):
+    """Return once no round is under way that these paths have failed.
+
+    Their state can't tell: after a cut shorter than the notice takes, it has never left `up`.
+    Cutting others sooner would put more than t bad paths into one round.
+    """
+
+    def symbols():
+        seen = lab.agents.status_of(End.SINK).paths
+        return [seen[path - 1].data + seen[path - 1].parity for path in paths]
+
+    lab.heal(paths)
+    before = symbols()
+    wait_until(
+        lambda: all(now > then + 10 for now, then in zip(symbols(), before, strict=True)),
+        "The healed paths carry nothing.",
+    )
+    sent = traffic.figures().sent
+    wait_until(lambda: traffic.figures().received >= sent, "The stream doesn't catch up.")
+    lab.wait_for(paths, up=True)
+
+
 def cut_every_pair(lab, traffic, silent=False, packets=150):
     for pair in combinations(range(1, lab.group.paths + 1), 2):
         lab.cut(pair, silent)
         carry(traffic, packets)
-        lab.heal(pair)
-        lab.wait_for(pair, up=True)
+        heal(lab, traffic, pair)
 
 
 MARKUP, FORMULA = "<img src=x onerror=alert(1)>", "=1+$\\frac{$"

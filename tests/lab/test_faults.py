@@ -5,7 +5,7 @@ import socket
 import time
 
 import pytest
-from helpers import assert_perfect, carry, on, parallel_lab, stream
+from helpers import assert_perfect, carry, heal, on, parallel_lab, stream
 
 from nps2.cli.prompt import Prompt
 from nps2.experiments.flows import ofctl
@@ -216,8 +216,7 @@ def test_ten_minute_soak():
         start = time.monotonic()
         while time.monotonic() - start < 600:
             if len(down) == 2 or (down and chance.random() < 0.3):
-                lab.heal([healed := down.pop(chance.randrange(len(down)))])
-                lab.wait_for([healed], up=True)
+                heal(lab, traffic, [down.pop(chance.randrange(len(down)))])
             else:
                 down.append(chance.choice([path for path in range(1, 7) if path not in down]))
                 lab.cut(down[-1:], silent=chance.random() < 0.5)
