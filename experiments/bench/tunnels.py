@@ -1,7 +1,7 @@
 """The agents beside other tunnels, on bare veth."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
 
@@ -32,21 +32,21 @@ def tcp(effort: Effort) -> Iterator[Row]:
 
 
 def small_packets(effort: Effort) -> Iterator[Row]:
-    with rig() as hosts:
-        hosts.start_nps2()
-        hosts.start_socat()
-        measures = (partial(_lossless_rate, hosts, f"{net}2") for net in (NPS2, SOCAT))
-        ours, theirs = by_turns(effort.repeats, *measures)
+    ours, theirs = _beside_socat(_lossless_rate, effort)
     yield Row.of("small_packets", "64-byte frames, no loss", "socat", "k/s", ours, theirs, 1)
 
 
 def ping(effort: Effort) -> Iterator[Row]:
+    ours, theirs = _beside_socat(_round_trip, effort)
+    yield Row.of("ping", "round trip of a lone ping", "socat", "µs", ours, theirs, at_most=2)
+
+
+def _beside_socat(measure: Callable[[Rig, str], float], effort: Effort) -> list[list[float]]:
     with rig() as hosts:
         hosts.start_nps2()
         hosts.start_socat()
-        measures = (partial(_round_trip, hosts, f"{net}2") for net in (NPS2, SOCAT))
-        ours, theirs = by_turns(effort.repeats, *measures)
-    yield Row.of("ping", "round trip of a lone ping", "socat", "µs", ours, theirs, at_most=2)
+        measures = (partial(measure, hosts, f"{net}2") for net in (NPS2, SOCAT))
+        return by_turns(effort.repeats, *measures)
 
 
 def _lossless_rate(hosts: Rig, address: str) -> float:
