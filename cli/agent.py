@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from nps2.cli import flags
+from nps2 import flags
 from nps2.files import read_config
 from nps2.hostagents.agent import Agent
 from nps2.hostagents.settings import AgentSettings

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from nps2.cli import flags
+from nps2 import flags
 from nps2.controller import manager
 from nps2.controller.settings import ControllerSettings
 from nps2.files import read_config

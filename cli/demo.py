@@ -7,11 +7,12 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from nps2.cli import display, network
-from nps2.cli.prompt import describe, verdict
-from nps2.experiments import demo
-from nps2.experiments.baselines import Baseline
-from nps2.experiments.lab import Lab
+from nps2 import display
+from nps2.cli import network
+from nps2.experiments.lab import demo
+from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.prompt import describe, verdict
+from nps2.experiments.rivals import Baseline
 from nps2.settings import End
 from nps2.status import Cell, PathState
 

@@ -2,8 +2,8 @@
 
 import argparse
 
-from nps2.cli import display
-from nps2.experiments.doctor import examine
+from nps2 import display
+from nps2.plugin.system.doctor import examine
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

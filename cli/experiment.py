@@ -6,11 +6,11 @@ from pathlib import Path
 
 from rich.progress import MofNCompleteColumn, Progress
 
-from nps2.cli import display
-from nps2.experiments.doctor import require_program
-from nps2.experiments.isolation import isolate
+from nps2 import display
 from nps2.experiments.scenarios import experiment, report, runner, summary
 from nps2.experiments.scenarios.results import Results
+from nps2.plugin.system.doctor import require_program
+from nps2.plugin.system.isolation import isolate
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

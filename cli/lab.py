@@ -3,8 +3,9 @@
 import argparse
 from pathlib import Path
 
-from nps2.cli import display, network
-from nps2.cli.prompt import Prompt, describe
+from nps2 import display
+from nps2.cli import network
+from nps2.experiments.lab.prompt import Prompt, describe
 from nps2.files import read_text
 
 

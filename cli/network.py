@@ -4,12 +4,12 @@ import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nps2.cli import flags
-from nps2.experiments.baselines import Baseline
-from nps2.experiments.doctor import require_lab
-from nps2.experiments.lab import Lab
-from nps2.experiments.settings import Network
-from nps2.experiments.web.server import Dashboard, listen
+from nps2 import flags
+from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.settings import Network
+from nps2.experiments.rivals import Baseline
+from nps2.plugin.page.server import Dashboard, listen
+from nps2.plugin.system.doctor import require_lab
 from nps2.settings import Group
 
 

@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from nps2.cli import display, flags
-from nps2.controller.planner import MS_PER_KM, Plan
-from nps2.controller.sites import Sites
+from nps2 import display, flags
+from nps2.controller.planning.planner import MS_PER_KM, Plan
+from nps2.controller.planning.sites import Sites
 from nps2.errors import plural
 from nps2.settings import Group, Weight
 
@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
     plan = flags.read(options, Sites).plan(group)
     report = _report(plan, group)
     if options.draw:
-        from nps2.experiments.drawing import draw  # matplotlib is slow to import
+        from nps2.experiments.drawing.plan import draw  # matplotlib is slow to import
 
         draw(plan, options.draw)
     if options.json:

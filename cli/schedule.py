@@ -3,7 +3,7 @@
 import argparse
 from collections import Counter
 
-from nps2.cli import display, flags
+from nps2 import display, flags
 from nps2.errors import plural
 from nps2.schedule import Schedule
 from nps2.settings import Group

@@ -12,12 +12,12 @@ from itertools import count
 from nps2 import wire
 from nps2.controller import rules
 from nps2.controller.fabric import PROBE_EVERY, Fabric
-from nps2.controller.protection import Protection
+from nps2.controller.groups import GroupState
 from nps2.controller.rules import Port, Rule
 from nps2.controller.status import ControllerStatus
-from nps2.framing import WRAP, dissect
 from nps2.settings import End
 from nps2.topologies.graph import Topology
+from nps2.transport.framing import WRAP, dissect
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Coordinator:
     def __init__(self, epoch: int, chart: Topology | None = None) -> None:
         self._epochs = count(epoch)  # a group that is set up anew starts its notices anew
         self._fabric = Fabric(chart)
-        self._groups: dict[int, Protection] = {}
+        self._groups: dict[int, GroupState] = {}
         self._installed: dict[int, set[Rule]] = {}  # our rules in each connected switch
         self._barriers: Counter[int] = Counter()  # unanswered, for each switch
         self._told: dict[tuple[int, End], bytes] = {}  # each agent's latest notice
@@ -131,9 +131,9 @@ class Coordinator:
         links = len(self._fabric.wires())
         return ControllerStatus(framework, len(self._installed), links, self._flow_changes, groups)
 
-    def _group(self, id: int) -> Protection:
+    def _group(self, id: int) -> GroupState:
         if id not in self._groups:
-            self._groups[id] = Protection(id, self._fabric, next(self._epochs) & WRAP)
+            self._groups[id] = GroupState(id, self._fabric, next(self._epochs) & WRAP)
         return self._groups[id]
 
     def _probes(self, switch: int) -> list[Command]:
@@ -167,7 +167,7 @@ class Coordinator:
                 commands += [*changes, Barrier(switch)]
         return commands
 
-    def _knows(self, group: Protection, now: float) -> bool:
+    def _knows(self, group: GroupState, now: float) -> bool:
         """While routes are still being read back, saying nothing disturbs the agents least."""
         return group.complete or self._fabric.settled(now)
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 import networkx as nx
 
 from nps2.controller.fabric import Fabric
-from nps2.controller.planner import Plan, TooFewPathsError, plan
+from nps2.controller.planning.planner import Plan, TooFewPathsError, plan
 from nps2.controller.rules import Port, Route, hops_through
 from nps2.errors import InputError
 from nps2.settings import MAX_PATHS, Disjoint, End, Group

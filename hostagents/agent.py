@@ -10,16 +10,16 @@ from dataclasses import replace
 from select import select
 
 from nps2 import wire
-from nps2.endpoint import Endpoint
 from nps2.errors import Error, InputError, plural
-from nps2.framing import WRAP
 from nps2.hostagents import ports
 from nps2.hostagents.settings import AgentSettings
 from nps2.hostagents.status_socket import StatusSocket
 from nps2.hostagents.tap import Tap
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters
-from nps2.uplink import Uplink
+from nps2.transport.endpoint import Endpoint
+from nps2.transport.framing import WRAP
+from nps2.transport.uplink import Uplink
 
 REVIEW_EVERY = 0.1  # seconds
 PAUSE = 0.002

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from nps2 import Error
-from nps2.experiments.isolation import isolate
 from nps2.kernels import isal
+from nps2.plugin.system.isolation import isolate
 
 pytest.register_assert_rewrite("helpers", "promise", "simulation")
 settings.register_profile(

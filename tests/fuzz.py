@@ -10,16 +10,17 @@ import sys
 import atheris
 
 with atheris.instrument_imports(include=["nps2"]):
-    from nps2 import Error, framing
+    from nps2 import Error
     from nps2.controller import plan
     from nps2.controller.coordinator import Coordinator
     from nps2.controller.rules import Port
-    from nps2.endpoint import Endpoint
-    from nps2.framing import FIRST, Template
     from nps2.settings import End, Group
     from nps2.topologies import layout
     from nps2.topologies.readers import parse
-    from nps2.uplink import Uplink
+    from nps2.transport import framing
+    from nps2.transport.endpoint import Endpoint
+    from nps2.transport.framing import FIRST, Template
+    from nps2.transport.uplink import Uplink
     from nps2.wire import Kind
 
 framing.Template = functools.cache(Template)  # or scapy would take most of the time

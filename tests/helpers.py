@@ -6,10 +6,10 @@ import sys
 from itertools import combinations
 from pathlib import Path
 
-from nps2.experiments.lab import Lab
-from nps2.experiments.processes import inside, wait_until
-from nps2.experiments.settings import Network
-from nps2.experiments.traffic import UdpStream
+from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.settings import Network
+from nps2.experiments.traffic.streams import UdpStream
+from nps2.plugin.system.processes import inside, wait_until
 from nps2.settings import End, Group
 
 ROOT = Path(__file__).parent.parent

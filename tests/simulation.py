@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from math import inf
 
 from nps2 import wire
-from nps2.endpoint import Endpoint
 from nps2.settings import End, Group
+from nps2.transport.endpoint import Endpoint
 
 
 @dataclass

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import partial
 
 from nps2.experiments.bench.rows import Effort, Row, budget, by_turns
-from nps2.experiments.lab import AGENT_HOSTS, Lab
-from nps2.experiments.processes import wait_until
-from nps2.experiments.settings import Network
-from nps2.experiments.traffic import UdpStream
+from nps2.experiments.lab.lab import AGENT_HOSTS, Lab
+from nps2.experiments.lab.settings import Network
+from nps2.experiments.traffic.streams import UdpStream
+from nps2.plugin.system.processes import wait_until
 from nps2.settings import Group
 
 TRIALS_A_REPEAT = 4

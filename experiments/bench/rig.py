@@ -7,15 +7,15 @@ from typing import Any
 
 from mininet.net import Mininet
 
-from nps2.experiments import faults
-from nps2.experiments.agents import Agents, configure
-from nps2.experiments.doctor import require_program
-from nps2.experiments.ovs import private_network
-from nps2.experiments.processes import Daemon, inside, wait_until
-from nps2.experiments.traffic import Iperf
+from nps2.experiments.traffic.streams import Iperf
 from nps2.hostagents import linux
 from nps2.hostagents.settings import AgentSettings
 from nps2.hostagents.tap import QUEUE
+from nps2.plugin.agents import Agents, configure
+from nps2.plugin.faults import impairments
+from nps2.plugin.system.doctor import require_program
+from nps2.plugin.system.processes import Daemon, inside, wait_until
+from nps2.plugin.system.sandbox import private_network
 from nps2.settings import End, Group
 
 NUMBERS = {End.SOURCE: 1, End.SINK: 2}
@@ -80,9 +80,9 @@ class Rig:
     def cut(self) -> Iterator[None]:
         """Take the last two paths down. There is no controller to send a notice."""
         ends = [link.intf2 for link in self._links[-2:]]
-        faults.set_carrier(ends, up=False)
+        impairments.set_carrier(ends, up=False)
         yield
-        faults.set_carrier(ends, up=True)
+        impairments.set_carrier(ends, up=True)
 
     def _start(self, host: Any, *command: str) -> Daemon:
         daemon = Daemon(command[0], [*inside(host), *command])

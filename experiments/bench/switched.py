@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from functools import partial
 
-from nps2.experiments.baselines import Baseline
 from nps2.experiments.bench.rows import Effort, Row, by_turns
-from nps2.experiments.lab import Lab
-from nps2.experiments.settings import Network
-from nps2.experiments.traffic import Iperf
+from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.settings import Network
+from nps2.experiments.rivals import Baseline
+from nps2.experiments.traffic.streams import Iperf
 from nps2.settings import Group
 
 RATE = 10  # Mbit/s
@@ -44,7 +44,7 @@ def fairness(effort: Effort) -> Iterator[Row]:
 
 
 def _plain(lab: Lab, effort: Effort) -> float:
-    return Iperf(*lab.ordinary_hosts(), effort.seconds, *WARM_UP).goodput()
+    return Iperf(*lab.plain_hosts(), effort.seconds, *WARM_UP).goodput()
 
 
 def _protected(lab: Lab, effort: Effort, cut: list[int]) -> float:

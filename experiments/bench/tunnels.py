@@ -7,9 +7,9 @@ from statistics import median
 
 from nps2.experiments.bench.rig import NPS2, SOCAT, Rig, rig
 from nps2.experiments.bench.rows import Effort, Row, by_turns
-from nps2.experiments.processes import inside
-from nps2.experiments.traffic import MIXED_SIZES, Iperf
+from nps2.experiments.traffic.streams import MIXED_SIZES, Iperf
 from nps2.hostagents import linux
+from nps2.plugin.system.processes import inside
 
 FASTEST = 640_000  # packets a second: more than iperf3 can offer
 HALVINGS = 6

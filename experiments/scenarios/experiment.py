@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from nps2.controller.planner import Plan
+from nps2.controller.planning.planner import Plan
 from nps2.controller.settings import Framework
 from nps2.errors import Error, InputError
-from nps2.experiments.scenarios.scenario import Point, Protection, Scenario, Timeline
+from nps2.experiments.scenarios.scenario import Contender, Point, Scenario, Timeline
 from nps2.files import read_toml
 from nps2.schedule import Scheme, check_path
 from nps2.settings import Decode, Group
@@ -34,7 +34,7 @@ class Setup:
     """The trials that share a lab: those of one protection at one point of the sweep."""
 
     point: Point
-    protection: Protection
+    protection: Contender
     scenario: Scenario  # at that point
     plan: Plan  # whose paths the timelines name, whatever the protection
     trials: tuple[Trial, ...]
@@ -42,9 +42,9 @@ class Setup:
     @property
     def group(self) -> Group:
         group = Group.parse(self.scenario.group.model_dump() | {"paths": len(self.plan.paths)})
-        if self.protection is not Protection.NPS2_I:
+        if self.protection is not Contender.NPS2_I:
             group = group.but(scheme=Scheme.NPS2_II, protection=(), moving=False)
-        if self.protection is Protection.DUPLICATE:
+        if self.protection is Contender.DUPLICATE:
             # With one working path each parity is a copy, and the first to arrive is passed on.
             return group.but(paths=group.failures + 1, decode=Decode.EAGER)
         if self.protection.baseline:

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from nps2.experiments.scenarios.results import Result
-from nps2.experiments.scenarios.scenario import Protection, Scenario
+from nps2.experiments.scenarios.scenario import Contender, Scenario
 from nps2.experiments.scenarios.summary import Estimate, cases, measured
 from nps2.topologies.layout import COLOURS
 
-LOOKS = dict(zip(reversed(Protection), zip(COLOURS, "osD^v<X", strict=False), strict=False))
+LOOKS = dict(zip(reversed(Contender), zip(COLOURS, "osD^v<X", strict=False), strict=False))
 PANELS_A_ROW, MOST_PANELS = 4, 24
 LOGARITHMIC = ("lost", "longest_gap_ms", "latency_ms")  # where their values lie far apart:
 WIDE_RANGE = 30  # by this factor
@@ -49,7 +49,7 @@ def _panels(trials: Sequence[Result], metric: str, name: str) -> Figure:
     for axes, (case, by_protection) in zip(grid, shown, strict=False):
         for row, protection in enumerate(protections):
             if estimate := Estimate.of(by_protection[protection], metric):
-                colour, marker = LOOKS[Protection(protection)]
+                colour, marker = LOOKS[Contender(protection)]
                 error = [[min(estimate.margin, estimate.mean)], [estimate.margin]]
                 axes.errorbar(
                     estimate.mean, row, None, error, marker, color=colour, capsize=3, clip_on=False
@@ -80,7 +80,7 @@ def _curves(trials: Sequence[Result], swept: str, metric: str, name: str) -> Fig
             here = [t for t in trials if (t.protection, t.sweep[swept]) == (protection, x)]
             if estimate := Estimate.of(here, metric):
                 points[x] = estimate
-        colour, marker = LOOKS[Protection(protection)]
+        colour, marker = LOOKS[Contender(protection)]
         means, margins = [e.mean for e in points.values()], [e.margin for e in points.values()]
         look: dict[str, Any] = {
             "color": colour,
@@ -102,12 +102,12 @@ def _curves(trials: Sequence[Result], swept: str, metric: str, name: str) -> Fig
 def _shares(trials: Sequence[Result], rate: float) -> Figure:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.add_subplot(xlabel="paths", ylabel="Each source's TCP goodput / a path's rate")
-    for protection in (Protection.NPS2_I, Protection.NPS2_II):
+    for protection in (Contender.NPS2_I, Contender.NPS2_II):
         if not (own := [trial for trial in trials if trial.protection == protection]):
             continue
         colour, marker = LOOKS[protection]
         shares = [(trial.paths, mbit / rate) for trial in own for mbit in trial.source_mbit]
-        rotates = protection is Protection.NPS2_II
+        rotates = protection is Contender.NPS2_II
         ideal = sorted({(t.paths, 1 - rotates * t.failures / t.paths) for t in own})
         xs, ys = zip(*shares, strict=True)
         axes.plot(

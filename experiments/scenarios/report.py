@@ -9,7 +9,7 @@ import jinja2
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from nps2.experiments import drawing
+from nps2.experiments.drawing import plan as drawing
 from nps2.experiments.scenarios import summary
 from nps2.experiments.scenarios.experiment import Experiment
 from nps2.experiments.scenarios.figures import figures

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nps2.errors import Error, InputError
-from nps2.experiments import machine
+from nps2.experiments.lab import machine
 from nps2.experiments.scenarios.experiment import Experiment
 
 FORMAT_VERSION = 1

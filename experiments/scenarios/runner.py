@@ -8,12 +8,12 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from nps2.experiments.capture import DISSECTOR, Capture
-from nps2.experiments.lab import AGENT_HOSTS, Lab
-from nps2.experiments.processes import wait_until
+from nps2.experiments.lab.lab import AGENT_HOSTS, Lab
 from nps2.experiments.scenarios.experiment import Experiment, Setup, Trial
 from nps2.experiments.scenarios.results import Result, Results
-from nps2.experiments.traffic import TcpStream, UdpStream
+from nps2.experiments.traffic.capture import DISSECTOR, Capture
+from nps2.experiments.traffic.streams import TcpStream, UdpStream
+from nps2.plugin.system.processes import wait_until
 from nps2.settings import End
 
 
@@ -43,7 +43,7 @@ class _Run:
         self._lab, self._setup, self._trial = lab, setup, trial
         self._traffic = setup.scenario.traffic
         self._coded = not setup.protection.baseline
-        self._hosts = lab.clients() if self._coded else [lab.ordinary_hosts()]
+        self._hosts = lab.clients() if self._coded else [lab.plain_hosts()]
 
     def measure(self, captures: Path | None) -> Result:
         lab, plan, trial = self._lab, self._setup.plan, self._trial
@@ -119,8 +119,8 @@ class _Run:
         """Heal everything, and wait until traffic flows as it did at first."""
         lab = self._lab
         lab.heal()
-        if lab.ordinary:
-            lab.ordinary.wait_ready()
+        if lab.plain:
+            lab.plain.wait_ready()
         else:
             lab.wait_for(range(1, len(lab.plan.paths) + 1), up=True)
         wait_until(self._is_clear, "The network doesn't recover between trials.")

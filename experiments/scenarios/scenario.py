@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from nps2.experiments.baselines import Baseline
-from nps2.experiments.settings import Network
-from nps2.experiments.traffic import MIXED_SIZES
+from nps2.experiments.lab.settings import Network
+from nps2.experiments.rivals import Baseline
+from nps2.experiments.traffic.streams import MIXED_SIZES
 from nps2.schedule import Scheme
 from nps2.settings import Group, Settings
 
@@ -23,7 +23,7 @@ _FIXED = {
 }
 
 
-class Protection(StrEnum):
+class Contender(StrEnum):
     NONE = Baseline.NONE
     REROUTE = Baseline.REROUTE
     FAST_FAILOVER = Baseline.FAST_FAILOVER
@@ -78,7 +78,7 @@ class Timeline(Settings):
 class Scenario(Settings):
     title: str = ""
     description: str = ""
-    protections: tuple[Protection, ...] = Field((Protection.NPS2_II,), min_length=1)
+    protections: tuple[Contender, ...] = Field((Contender.NPS2_II,), min_length=1)
     repeats: int = Field(3, ge=1, le=1000)
     seed: int = 0
     network: Network = Network()

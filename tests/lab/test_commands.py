@@ -11,8 +11,8 @@ import pytest
 from helpers import NPS2, nps2, refusal, statuses
 
 from nps2.errors import Error
-from nps2.experiments import doctor
-from nps2.experiments.processes import wait_until
+from nps2.plugin.system import doctor
+from nps2.plugin.system.processes import wait_until
 
 
 @pytest.mark.root

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 from helpers import assert_perfect, carry, cut_every_pair, on, parallel_lab, stream
 
-from nps2.experiments.traffic import Iperf
+from nps2.experiments.traffic.streams import Iperf
 from nps2.settings import End
 from nps2.status import Trigger
 

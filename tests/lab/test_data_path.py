@@ -12,8 +12,8 @@ from scapy.packet import NoPayload, Packet
 from scapy.utils import RawPcapReader
 
 from nps2 import wire
-from nps2.experiments.capture import DISSECTOR, Capture
-from nps2.experiments.traffic import Iperf
+from nps2.experiments.traffic.capture import DISSECTOR, Capture
+from nps2.experiments.traffic.streams import Iperf
 from nps2.settings import End
 
 pytestmark = pytest.mark.root

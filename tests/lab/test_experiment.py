@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from helpers import FORMULA, MARKUP, NPS2, awkward_network, nps2, refusal
 
-from nps2.experiments.processes import wait_until
+from nps2.plugin.system.processes import wait_until
 
 pytestmark = pytest.mark.root
 

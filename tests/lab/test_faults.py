@@ -7,12 +7,12 @@ import time
 import pytest
 from helpers import assert_perfect, carry, heal, on, parallel_lab, stream
 
-from nps2.cli.prompt import Prompt
-from nps2.experiments.flows import ofctl
-from nps2.experiments.processes import NPS2, Daemon, inside, wait_until
-from nps2.framing import FIRST, Template
+from nps2.experiments.lab.prompt import Prompt
+from nps2.plugin.system.ovs import ofctl
+from nps2.plugin.system.processes import NPS2, Daemon, inside, wait_until
 from nps2.settings import End
 from nps2.status import Drop, PathState
+from nps2.transport.framing import FIRST, Template
 from nps2.wire import Kind, Notice, header, mask
 
 pytestmark = pytest.mark.root

@@ -3,8 +3,8 @@
 import pytest
 from helpers import assert_perfect, carry, cut_every_pair, nps2, stream
 
-from nps2.experiments.lab import Lab
-from nps2.experiments.settings import Network
+from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.settings import Network
 from nps2.settings import End, Group
 from nps2.status import PathState
 

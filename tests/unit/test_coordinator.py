@@ -10,7 +10,7 @@ from nps2.controller import coordinator, rules
 from nps2.controller.rules import Port
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters
-from nps2.uplink import Uplink
+from nps2.transport.uplink import Uplink
 
 PARALLEL = [(1, m) for m in range(3, 7)] + [(m, 2) for m in range(3, 7)]
 

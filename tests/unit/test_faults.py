@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from simulation import Simulation, Way
 
 from nps2 import wire
-from nps2.framing import COUNTERS_AT, HEADER, HEADER_SIZE, WRAP, Template
 from nps2.settings import End, Group
 from nps2.status import Drop, PathState
-from nps2.uplink import Uplink
+from nps2.transport.framing import COUNTERS_AT, HEADER, HEADER_SIZE, WRAP, Template
+from nps2.transport.uplink import Uplink
 from nps2.wire import Kind
 
 

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from promise import FAULTS, Trial
 
-from nps2 import code, stream
+from nps2 import code
+from nps2.transport import stream
 
 SEEDS = st.integers(0, 2**32)
 SKEWS = st.sampled_from([0, 0.001, 0.03, 0.1, 0.2])

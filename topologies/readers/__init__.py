@@ -7,7 +7,7 @@ from nps2.errors import InputError
 from nps2.files import read_text
 from nps2.topologies.graph import Topology
 from nps2.topologies.readers import gml, jsons, sndlib, table, xmls
-from nps2.topologies.readers.draft import Draft
+from nps2.topologies.readers.builder import Builder
 
 _ENCODING_HINT = "Name its code page, as in --encoding cp1252, or save it as UTF-8."
 
@@ -23,15 +23,15 @@ def read(
 
 
 def parse(text: str, name: str, assume_km: bool = False) -> Topology:
-    draft, start = Draft(assume_km), text.lstrip()[:1]
+    builder, start = Builder(assume_km), text.lstrip()[:1]
     if start == "<":
-        xmls.read(text.strip(), draft)
+        xmls.read(text.strip(), builder)
     elif start in ("{", "["):
-        jsons.read(text, draft)
+        jsons.read(text, builder)
     elif re.search(r"^[ \t]*(\?SNDlib|NODES[ \t]*\([ \t]*$)", text, re.IGNORECASE | re.MULTILINE):
-        sndlib.read(text, draft)
+        sndlib.read(text, builder)
     elif re.search(r"\bgraph\s*\[", text, re.IGNORECASE):
-        gml.read(text, draft)
+        gml.read(text, builder)
     else:
-        table.read(text, draft)
-    return draft.finish(name)
+        table.read(text, builder)
+    return builder.finish(name)

@@ -4,10 +4,10 @@ import runpy
 from pathlib import Path
 
 from nps2.errors import InputError
-from nps2.topologies.readers.draft import Draft
+from nps2.topologies.readers.builder import Builder
 
 
-def read(path: Path, choice: str) -> Draft:
+def read(path: Path, choice: str) -> Builder:
     """`choice` is what `mn --topo` takes: a name in the file's `topos`, then any arguments."""
     from mininet.topo import Topo  # slow to import, and only this format needs it
     from mininet.util import splitArgs
@@ -31,10 +31,10 @@ def read(path: Path, choice: str) -> Draft:
         names = ", ".join(map(str, topos)) or "none"
         raise InputError(f"Name one of the file's topologies, as {path}:NAME. It has: {names}.")
 
-    draft = Draft()
-    draft.cables = True
+    builder = Builder()
+    builder.cables = True
     for node in [*topo.switches(), *topo.hosts()]:
-        draft.add_node(node, {}, is_host=not topo.isSwitch(node))
+        builder.add_node(node, {}, is_host=not topo.isSwitch(node))
     for a, b in topo.links(sort=True):
-        draft.add_link(a, b, {})
-    return draft
+        builder.add_link(a, b, {})
+    return builder

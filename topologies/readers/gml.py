@@ -5,21 +5,21 @@ import re
 from typing import Any
 
 from nps2.errors import InputError
-from nps2.topologies.readers.draft import Draft, check_depth, first
+from nps2.topologies.readers.builder import Builder, check_depth, first
 
 Block = list[tuple[str, Any]]  # keys in lower case, each with a value or a block
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 
 
-def read(text: str, draft: Draft) -> None:
+def read(text: str, builder: Builder) -> None:
     graph = next(iter(_blocks(_parse(text), "graph")), [])
     for block in _blocks(graph, "node"):
         drawn = [pair for graphics in _blocks(block, "graphics") for pair in graphics]
         node = _values([*drawn, *block])
-        draft.add_node(first(node, "id", "label"), node)
+        builder.add_node(first(node, "id", "label"), node)
     for edge in map(_values, _blocks(graph, "edge")):
-        draft.add_link(edge.get("source"), edge.get("target"), edge)
+        builder.add_link(edge.get("source"), edge.get("target"), edge)
 
 
 def _blocks(block: Block, name: str) -> list[Block]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nps2.errors import InputError
-from nps2.topologies.readers.draft import KM_KEYS, WEIGHT_KEYS, Draft, plain
+from nps2.topologies.readers.builder import KM_KEYS, WEIGHT_KEYS, Builder, plain
 
 _END = r"(node|site|city|switch|router|end|endpoint|id|name)"
 _SOURCE = re.compile(rf"{_END}?(source|src|from|origin|start){_END}?|{_END}[1a]")
@@ -36,7 +36,7 @@ def is_header(cells: Sequence[str]) -> bool:
     return end_columns(cells) in ((0, 1), (1, 0), (1, 2)) and not {"from", "to"} <= {*cells[1:]}
 
 
-def split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
+def split_header(rows: list[Row], builder: Builder) -> tuple[list[str], list[Row]]:
     """Find where the links start. Above them a row is one of these:
 
     - a header that names the columns of the ends, or of the length
@@ -66,7 +66,7 @@ def split_header(rows: list[Row], draft: Draft) -> tuple[list[str], list[Row]]:
             return header, rows[start:]
         if len(cells) > 1:
             header = [] if counts else cells
-            draft.notes.append(f"Line {line} is taken for a heading: {' '.join(cells)[:60]!r}.")
+            builder.notes.append(f"Line {line} is taken for a heading: {' '.join(cells)[:60]!r}.")
     return header, rows[-1:]
 
 

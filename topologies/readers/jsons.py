@@ -7,12 +7,12 @@ from typing import Any
 
 from nps2.errors import InputError
 from nps2.topologies.graph import Topology
-from nps2.topologies.readers.draft import Draft, check_depth, first, number, plain_keys
+from nps2.topologies.readers.builder import Builder, check_depth, first, number, plain_keys
 
 Object = dict[str, Any]
 
 
-def read(text: str, draft: Draft) -> None:
+def read(text: str, builder: Builder) -> None:
     brackets = re.findall(r"[\[\]{}]", re.sub(r'"(?:[^"\\]++|\\.)*+"?', "", text))
     check_depth(max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0))
     try:
@@ -20,9 +20,9 @@ def read(text: str, draft: Draft) -> None:
     except ValueError as error:
         raise InputError(f"it is not valid JSON: {error}.") from None
     if "switches" in document:
-        _read_miniedit(document, draft)
+        _read_miniedit(document, builder)
     elif "nodes" in document:
-        _read_networkx(document, draft)
+        _read_networkx(document, builder)
     else:
         raise InputError('this JSON has neither networkx\'s "nodes" nor MiniEdit\'s "switches".')
 
@@ -44,7 +44,7 @@ def _objects(value: object, name: str) -> list[Object]:
     return list(map(_object, value))
 
 
-def _read_networkx(document: Object, draft: Draft) -> None:
+def _read_networkx(document: Object, builder: Builder) -> None:
     # Anyone's `pos` may be a drawing's. topohub's is meant as longitude and latitude.
     from_topohub = "stats" in _object(document.get("graph"))
     x, y = ("longitude", "latitude") if from_topohub else ("x", "y")
@@ -52,17 +52,17 @@ def _read_networkx(document: Object, draft: Draft) -> None:
     for node in nodes:
         position = node.get("pos")
         placed = dict(zip((x, y), position, strict=False)) if isinstance(position, list) else {}
-        draft.add_node(first(node, "id", "name"), placed | node)
+        builder.add_node(first(node, "id", "name"), placed | node)
     if from_topohub:
-        draft.distrust_whole_degrees()
+        builder.distrust_whole_degrees()
 
     adjacency = document.get("adjacency")
     if isinstance(adjacency, list):  # lists every link from both ends
-        for id, neighbours in zip(list(draft.nodes), adjacency, strict=False):
+        for id, neighbours in zip(list(builder.nodes), adjacency, strict=False):
             for edge in _objects(neighbours, "adjacency"):
-                draft.add_link(id, edge.get("id"), edge)
+                builder.add_link(id, edge.get("id"), edge)
         return
-    draft.cables = document.get("multigraph") is True and not document.get("directed")
+    builder.cables = document.get("multigraph") is True and not document.get("directed")
     seen = set()
     for place, edge in enumerate(_objects(first(document, "edges", "links"), "edges")):
         ends = edge.get("source"), edge.get("target")
@@ -70,15 +70,15 @@ def _read_networkx(document: Object, draft: Draft) -> None:
         key = None if document.get("multigraph") is False else repr(edge.get("key", [place]))
         if (identity := (frozenset(map(str, ends)), key)) not in seen:
             seen.add(identity)
-            draft.add_link(*ends, {} if from_topohub and not draft.geographic else edge)
+            builder.add_link(*ends, {} if from_topohub and not builder.geographic else edge)
 
 
-def _read_miniedit(document: Object, draft: Draft) -> None:
+def _read_miniedit(document: Object, builder: Builder) -> None:
     for kind in ("switches", "hosts"):
         for node in _objects(document.get(kind, []), kind):
             name = _object(node.get("opts")).get("hostname")
             position = {"x": node.get("x"), "y": -(number(node.get("y")) or 0)}
-            draft.add_node(name, position, is_host=kind == "hosts")
+            builder.add_node(name, position, is_host=kind == "hosts")
     for link in _objects(document.get("links"), "links"):
-        draft.add_link(link.get("src"), link.get("dest"), {})
-    draft.cables = True
+        builder.add_link(link.get("src"), link.get("dest"), {})
+    builder.cables = True

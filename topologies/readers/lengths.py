@@ -7,23 +7,25 @@ from contextlib import suppress
 from typing import Any
 
 from nps2.errors import InputError, plural
-from nps2.topologies.readers.draft import Draft, plain
+from nps2.topologies.readers.builder import Builder, plain
 from nps2.topologies.readers.headers import NUMBER, Row
 
 
 def link_lengths(
-    header: list[str], rows: list[Row], spare: int, draft: Draft
+    header: list[str], rows: list[Row], spare: int, builder: Builder
 ) -> list[dict[str, Any]]:
     """Each row's attributes. A column of numbers is km only if the header or the user says so."""
     if all(row.cells[-1].endswith("}") for row in rows):  # networkx's write_edgelist
         return [_literal(" ".join(row.cells[spare:])) for row in rows]
     keys = [plain(cell) for cell in header]
-    named = [keys.index(key) for key in draft.length_keys if key in keys]
+    named = [keys.index(key) for key in builder.length_keys if key in keys]
     column = named[0] if named else spare
     cells = [(row.line, "".join(row.cells[column : column + 1])) for row in rows]
-    if not named and (header[spare:] or not draft.assume_km):
+    if not named and (header[spare:] or not builder.assume_km):
         if not header[spare:] and any(NUMBER.fullmatch(cell) for _, cell in cells):
-            draft.notes.append("The third column has no name. With --weight km it is taken as km.")
+            builder.notes.append(
+                "The third column has no name. With --weight km it is taken as km."
+            )
         return [{} for _ in rows]
     mark = _decimal_mark(cells)
     grouping = rf"[^\d{mark}eE+-]"

@@ -4,26 +4,26 @@ import re
 from collections.abc import Iterator
 
 from nps2.errors import InputError
-from nps2.topologies.readers.draft import Draft
+from nps2.topologies.readers.builder import Builder
 
 
-def read(text: str, draft: Draft) -> None:
+def read(text: str, builder: Builder) -> None:
     lines = [re.findall(r"[()]|[^\s()]+", line.partition("#")[0]) for line in text.split("\n")]
     for number, words in _section(lines, "NODES"):
         match words:
             case [id]:
-                draft.add_node(id, {})
+                builder.add_node(id, {})
             case [id, "(", longitude, latitude, ")"]:
-                draft.add_node(id, {"longitude": longitude.rstrip(","), "latitude": latitude})
+                builder.add_node(id, {"longitude": longitude.rstrip(","), "latitude": latitude})
             case _:
                 raise InputError(f"line {number}: expected a node, as NAME ( X Y ).")
     for number, words in _section(lines, "LINKS"):
         match words:
             case [_, "(", source, target, ")", *_]:
-                draft.add_link(source, target, {})
+                builder.add_link(source, target, {})
             case _:
                 raise InputError(f"line {number}: expected a link, as NAME ( SOURCE TARGET ).")
-    draft.distrust_whole_degrees()
+    builder.distrust_whole_degrees()
 
 
 def _section(lines: list[list[str]], name: str) -> Iterator[tuple[int, list[str]]]:

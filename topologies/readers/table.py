@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from nps2.errors import InputError
-from nps2.topologies.readers.draft import MAX_LINKS, Draft, number
+from nps2.topologies.readers.builder import MAX_LINKS, Builder, number
 from nps2.topologies.readers.headers import NUMBER, Row, end_columns, is_header, split_header
 from nps2.topologies.readers.lengths import link_lengths
 
@@ -14,24 +14,24 @@ DELIMITERS = "\t;,| "  # where two fit equally well, the earlier wins
 SAMPLE = 300  # rows that the delimiter is chosen by
 
 
-def read(text: str, draft: Draft) -> None:
+def read(text: str, builder: Builder) -> None:
     lines = [(n, line) for n, line in enumerate(text.split("\n", 4 * MAX_LINKS), 1) if line.strip()]
     if len(lines) > MAX_LINKS + SAMPLE:
         raise InputError(f"there are more links than the limit of {MAX_LINKS:,}.")
     delimiter = max(DELIMITERS, key=lambda d: _fit(_rows(lines[:SAMPLE], d)))
-    header, rows = split_header(_rows(lines, delimiter), draft)
+    header, rows = split_header(_rows(lines, delimiter), builder)
     _check_shape(header, rows, delimiter)
     source, target = end_columns(header) or (0, 1)
-    lengths = link_lengths(header, rows, max(source, target) + 1, draft)
+    lengths = link_lengths(header, rows, max(source, target) + 1, builder)
     for row, attributes in zip(rows, lengths, strict=True):
         cells = dict(enumerate(row.cells))
         if not (cells.get(source) and cells.get(target)):
             shown = delimiter.join(row.cells)[:60]
             raise InputError(f"line {row.line}: expected a link's two ends, not {shown!r}.")
-        draft.add_link(cells[source], cells[target], attributes, new=True)
-    spellings = Counter(str(id).casefold() for id in draft.nodes)
-    if alike := [str(id) for id in draft.nodes if spellings[str(id).casefold()] > 1]:
-        draft.notes.append(
+        builder.add_link(cells[source], cells[target], attributes, new=True)
+    spellings = Counter(str(id).casefold() for id in builder.nodes)
+    if alike := [str(id) for id in builder.nodes if spellings[str(id).casefold()] > 1]:
+        builder.notes.append(
             f"These differ only in case, and are kept apart: {', '.join(alike[:6])}."
         )
 

@@ -6,15 +6,15 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from nps2.errors import InputError
-from nps2.topologies.readers.draft import Draft, check_depth
+from nps2.topologies.readers.builder import Builder, check_depth
 
 
-def read(text: str, draft: Draft) -> None:
+def read(text: str, builder: Builder) -> None:
     root = _parse(text)
     if root.tag == "graphml":
-        _read_graphml(root, draft)
+        _read_graphml(root, builder)
     elif root.tag == "network":
-        _read_sndlib(root, draft)
+        _read_sndlib(root, builder)
     else:
         raise InputError(
             f"its root is <{root.tag}>, not GraphML's <graphml> or SNDlib's <network>."
@@ -38,7 +38,7 @@ def _parse(text: str) -> Element:
     return element
 
 
-def _read_graphml(root: Element, draft: Draft) -> None:
+def _read_graphml(root: Element, builder: Builder) -> None:
     names = {key.get("id"): key.get("attr.name") for key in root.iter("key")}
 
     def attributes(element: Element) -> dict[str, str]:
@@ -52,17 +52,17 @@ def _read_graphml(root: Element, draft: Draft) -> None:
         return found
 
     for node in root.iter("node"):
-        draft.add_node(node.get("id"), attributes(node))
+        builder.add_node(node.get("id"), attributes(node))
     for edge in root.iter("edge"):
-        draft.add_link(edge.get("source"), edge.get("target"), attributes(edge))
+        builder.add_link(edge.get("source"), edge.get("target"), attributes(edge))
 
 
-def _read_sndlib(root: Element, draft: Draft) -> None:
+def _read_sndlib(root: Element, builder: Builder) -> None:
     for nodes in root.iter("nodes"):
         drawn = nodes.get("coordinatestype", "").lower() == "pixel"
         x, y = ("x", "y") if drawn else ("longitude", "latitude")
         for node in nodes.iter("node"):
-            draft.add_node(node.get("id"), {x: node.findtext(".//x"), y: node.findtext(".//y")})
+            builder.add_node(node.get("id"), {x: node.findtext(".//x"), y: node.findtext(".//y")})
     for link in root.iter("link"):
-        draft.add_link(link.findtext("source"), link.findtext("target"), {})
-    draft.distrust_whole_degrees()
+        builder.add_link(link.findtext("source"), link.findtext("target"), {})
+    builder.distrust_whole_degrees()

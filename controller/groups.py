@@ -1,0 +1,169 @@
+"""One protection group, as the controller keeps it.
+
+Agents announce their group in hellos. Once both have, and agree, routes are planned. They then
+stay, whatever happens to the links, until the agents leave, move, or ask for something else.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from scapy.packet import Packet
+
+from nps2 import wire
+from nps2.controller import routing
+from nps2.controller.fabric import Fabric
+from nps2.controller.rules import Hop, Place, Port, Route
+from nps2.controller.status import AgentReport, GroupStatus, RouteStatus
+from nps2.errors import InputError
+from nps2.settings import Disjoint, End, Group
+from nps2.transport.framing import WRAP
+
+HELLOS_WITHIN = 0.15  # seconds in which all of an agent's interfaces will have said hello
+AGENT_GONE = 3.5  # seconds without a hello
+
+
+@dataclass
+class Agent:
+    hello: Packet
+    heard_at: float
+    ports: dict[int, Port] = field(default_factory=dict)  # by the number of its interface
+
+
+class GroupState:
+    def __init__(self, id: int, fabric: Fabric, epoch: int) -> None:
+        self.id = id
+        self.routes: list[Route] = []
+        self.confirmed = False  # whether every switch has acknowledged the routes' rules
+        self.agents: dict[End, Agent] = {}
+        self._fabric = fabric
+        self._epoch = epoch
+        self._problem = ""
+        self._planned_for: object = None  # what was asked for; unknown if the routes were adopted
+        self._moved_at = 0.0  # when an agent last showed up at a new port
+        self._reviewed: object = None  # all that the last review depended on
+        self._notices: dict[End, tuple[object, bytes]] = {}
+        self._serial = 0
+
+    def hear(self, header: Packet, port: Port, now: float) -> End:
+        """Take a hello, and return the end that it came from."""
+        end = list(End)[int(header.end)]
+        agent = self.agents.setdefault(end, Agent(header.payload, now))
+        agent.hello, agent.heard_at = header.payload, now
+        if agent.ports.get(header.path) != port:
+            self._unplug(end, agent.ports.get(header.path))
+            agent.ports = {i: p for i, p in agent.ports.items() if p != port} | {header.path: port}
+            self._moved_at = now
+        return end
+
+    def adopt(self, place: Place, hop: Hop) -> None:
+        """Take a hop from a rule that an earlier controller installed."""
+        if not self.routes:
+            self.routes, self.confirmed = [[] for _ in range(place.paths)], True
+        if place.paths == len(self.routes):
+            route = self.routes[place.path - 1]
+            if not route:
+                route += [None] * place.hops
+            if len(route) == place.hops and route[place.hop] is None:
+                route[place.hop] = hop
+
+    @property
+    def complete(self) -> bool:
+        return all(route and all(route) for route in self.routes)
+
+    def abandoned(self, now: float) -> bool:
+        """One agent has said goodbye, and no agent is left."""
+        agents = self.agents.values()
+        return any(agent.hello.leaving for agent in agents) and all(
+            agent.hello.leaving or now - agent.heard_at > AGENT_GONE for agent in agents
+        )
+
+    def review(self, now: float) -> None:
+        """Plan or mend the routes, if anything that they depend on has changed."""
+        if absent := [end for end in End if end not in self.agents]:
+            self._problem = f"No agent has said hello at the {absent[0]} end."
+            return
+        source, sink = (self.agents[end].hello.terms for end in End)
+        state = bytes(source), bytes(sink), self._moved_at, self._fabric.changed_at
+        quiet = self._fabric.settled(now) and now - self._moved_at > HELLOS_WITHIN
+        if state == self._reviewed or not quiet:
+            return
+        self._reviewed = state
+        try:
+            self._problem = source.disagreement(End.SOURCE, sink)
+            if not self._problem:
+                self._route(Group.parse(source.values()))
+        except InputError as error:
+            self._problem = str(error)
+
+    def notice(self, end: End) -> bytes:
+        """The frame that tells an agent how things stand. It changes only when they do."""
+        routes = self.routes if self.confirmed else []
+        numbers: dict[Port | None, int] = {p: i for i, p in self.agents[end].ports.items()}
+        ports = [routing.end_port(route, end) for route in routes]
+        fields: dict[str, Any] = {
+            "down": wire.mask(p for p, route in enumerate(routes, 1) if not self._is_up(route)),
+            "interfaces": [numbers.get(port, wire.NO_INTERFACE) for port in ports],
+            "problem": self.problem.encode()[:500],
+        }
+        if end not in self._notices or self._notices[end][0] != fields:
+            self._serial += 1
+            header = wire.header(
+                wire.Kind.NOTICE, self.id, end, epoch=self._epoch, round=self._serial & WRAP
+            )
+            self._notices[end] = fields, bytes(header / wire.Notice(**fields))
+        return self._notices[end][1]
+
+    @property
+    def problem(self) -> str:
+        waiting = "" if self.confirmed else "The controller is still setting up the paths."
+        return self._problem or waiting
+
+    def status(self, now: float) -> GroupStatus:
+        paths = []
+        for path, route in enumerate(self.routes, 1):
+            hops = tuple(hop for hop in route if hop)
+            names = tuple(self._fabric.name(hop.switch) for hop in hops)
+            paths.append(RouteStatus(path, self._is_up(route), names, hops))
+        hellos = {end: a.hello for end, a in self.agents.items() if now - a.heard_at < AGENT_GONE}
+        return GroupStatus(
+            self.id,
+            self.problem,
+            tuple(paths),
+            ("the two agents' hosts", *routing.shared(self._fabric, self.routes)),
+            {e: AgentReport(h.margin, h.delivered, h.lost, h.recovered) for e, h in hellos.items()},
+        )
+
+    def _unplug(self, end: End, port: Port | None) -> None:
+        """A cable has moved away from `port`: leave the routes that ended there to be mended."""
+        for route in self.routes:
+            if port and routing.end_port(route, end) == port:
+                route[0 if end is End.SOURCE else -1] = None
+
+    def _is_up(self, route: Route) -> bool:
+        return bool(route) and all(hop and all(map(self._fabric.is_up, hop.ports)) for hop in route)
+
+    def _route(self, group: Group) -> None:
+        access = {
+            end: sorted(filter(self._fabric.is_up, agent.ports.values()))
+            for end, agent in self.agents.items()
+        }
+        wanted = group.paths, group.disjoint, group.weight
+        if not self._suits(group) or self._planned_for not in (None, wanted):
+            self.routes, self.confirmed = [], False
+            self.routes = routing.find_routes(self._fabric, access, group)
+        self._planned_for = wanted
+        for route in self.routes:
+            if not (route and all(route)):
+                others = [other for other in self.routes if other is not route]
+                route[:] = routing.mend(self._fabric, access, route, others, group)
+
+    def _suits(self, group: Group) -> bool:
+        """Whether the routes are as many and as disjoint as wanted, and lead to both agents."""
+        for end, agent in self.agents.items():
+            ports = {routing.end_port(route, end) for route in self.routes} - {None}
+            if ports and ports.isdisjoint(agent.ports.values()):
+                return False
+        inner = [hop.switch for route in self.routes for hop in route[1:-1] if hop]
+        if group.disjoint is Disjoint.NODE and len(set(inner)) < len(inner):
+            return False
+        return group.fits(len(self.routes))

@@ -1,0 +1,1 @@
+"""Finds paths in a topology. Nothing here knows of OpenFlow."""

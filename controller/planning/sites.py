@@ -1,0 +1,45 @@
+"""Which network to plan on, and between which of its nodes."""
+
+from pydantic import Field, field_validator
+
+from nps2.controller.planning.planner import Plan, plan
+from nps2.errors import InputError
+from nps2.settings import Group, Settings, Weight
+from nps2.topologies import Topology, load
+from nps2.topologies.connectivity import best_pairs
+from nps2.topologies.graph import NodeId
+
+
+class Sites(Settings):
+    topology: str | None = Field(
+        None, description="a file, generator or topohub key (default: parallel paths)"
+    )
+    source: tuple[str, ...] = Field((), description="where the paths start; repeat it for a set")
+    sink: tuple[str, ...] = Field((), description="where the paths end; repeat it for a set")
+    encoding: str | None = Field(None, description="the file's code page, if not Unicode")
+
+    @field_validator("source", "sink", mode="before")
+    @classmethod
+    def _one_or_many(cls, nodes: object) -> object:
+        nodes = [nodes] if isinstance(nodes, int | str) else nodes
+        return [str(node) for node in nodes] if isinstance(nodes, list | tuple) else nodes
+
+    def plan(self, group: Group) -> Plan:
+        name = self.topology or f"parallel:{group.paths or 6}"
+        topology = load(name, self.encoding, assume_km=group.weight is Weight.KM)
+        options = group.model_dump(include={"paths", "failures", "disjoint", "weight"})
+        found = plan(topology, *self._ends(topology), **options)
+        group.but(paths=len(found.paths))  # checks the protection paths against their number
+        return found
+
+    def _ends(self, topology: Topology) -> tuple[list[NodeId], list[NodeId]]:
+        """As named. Otherwise the topology's natural ends, or its best-connected sites."""
+        sources, sinks = ([topology.find(n) for n in names] for names in (self.source, self.sink))
+        if sources and sinks:
+            return sources, sinks
+        if topology.ends:
+            return sources or [topology.ends[0]], sinks or [topology.ends[1]]
+        pairs = [] if sources or sinks else best_pairs(topology)
+        if not pairs:
+            raise InputError("Name both ends, with --source and --sink.")
+        return [pairs[0].source], [pairs[0].sink]

@@ -1,0 +1,226 @@
+"""One end of a protection group: distributor one way, collector the other, and no I/O.
+
+Feed it frames and the time. It returns frames, and `deadline` says when to call again.
+
+Keep-alives tie the two ends together. An end adopts its peer's epoch from one, and starts a new
+collector at the position that it gives. An end sends data only once the peer echoes its own epoch.
+So either may restart at any moment, and frames from an earlier life are never mistaken for new.
+"""
+
+from collections.abc import Iterable
+from copy import deepcopy
+from math import inf
+from struct import Struct
+
+from zlib_ng.zlib_ng import crc32
+
+from nps2 import wire
+from nps2.settings import End, Group
+from nps2.status import AgentStatus, Counters, Drop
+from nps2.transport.collector import Collector, Incoming
+from nps2.transport.distributor import Distributor, Outgoing
+from nps2.transport.framing import (
+    COUNTERS_AT,
+    HEADER,
+    HEADER_SIZE,
+    KEEPALIVE,
+    WRAP,
+    fault,
+    templates,
+    unwrap,
+)
+from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, Health, Path
+from nps2.transport.uplink import Uplink
+from nps2.wire import MIN_FRAME, Kind
+
+PEER_GONE = MAX_LAG + KEEPALIVE_EVERY  # seconds without a keep-alive
+LAG_GAIN = 0.25
+
+_UNEXPECTED = (False, None, 0)
+
+
+class Endpoint:
+    def __init__(self, group: Group, end: End, epoch: int, uplink: Uplink | None = None) -> None:
+        """`epoch` is the time of this start in milliseconds. `group.paths` must be set."""
+        self.group, self.end = group, end
+        self.counters = Counters()
+        self._epoch = epoch & WRAP
+        self._uplink = uplink
+        self._health = Health(group.schedule().paths)
+        self._distributor = Distributor(group, end, self._epoch, self.counters)
+        self._collector: Collector | None = None
+        self.offer = self._distributor.offer
+
+        self._expected = {
+            template.prefix: (kind is Kind.KEEPALIVE, self._health.paths[path], template.seed)
+            for kind in (Kind.DATA, Kind.PARITY, Kind.KEEPALIVE)
+            for path, template in templates(kind, group, end.other).items()
+        }
+        self._keepalives = templates(Kind.KEEPALIVE, group, end)
+        self._terms = bytes(wire.Terms.of(group))
+        self._sequences = Struct(f"!{group.connections}I")
+        self._keepalive_at = -inf
+        self._reported_front = self._down = 0
+
+        self._peer = -1  # its epoch
+        self._peer_stamp = 0  # its latest, in microseconds of its own clock
+        self._peer_heard_at = -inf  # when that came
+        self._confirmed = False  # whether it has adopted our epoch
+        self._disagreement = ""
+        self._refused_terms = b""
+
+    @property
+    def deadline(self) -> float:
+        """When `receive` and `transmit` must be called, even with no frame."""
+        collecting = self._collector.deadline if self._collector else inf
+        return min(self._keepalive_at, self._distributor.deadline, collecting)
+
+    def receive(self, frames: Iterable[bytes], now: float) -> Incoming:
+        """Take frames from the paths, and return those that are ready for the connections."""
+        expected, unpack = self._expected, HEADER.unpack_from
+        for frame in frames:
+            if len(frame) < MIN_FRAME:
+                self.counters.dropped[Drop.TRUNCATED] += 1
+                continue
+            prefix, checksum, epoch, round, slot, filled = unpack(frame)
+            is_keepalive, path, seed = expected.get(prefix, _UNEXPECTED)
+            if path is None:
+                drop = self._take_other(prefix, frame, now)
+            elif crc32(frame[COUNTERS_AT:], seed) != checksum:
+                drop = Drop.DAMAGED
+            elif is_keepalive:
+                drop = self._take_keepalive(path, epoch, round, frame[HEADER_SIZE:], now)
+            elif epoch == self._peer and self._collector:
+                drop = self._collector.add(path, round, slot, filled, frame[HEADER_SIZE:], now)
+            else:
+                drop = Drop.STALE
+            if drop:
+                self.counters.dropped[drop] += 1
+            elif path and path.heard_at != now:
+                path.hear(now)
+        return self._collector.deliver(now) if self._collector else []
+
+    def transmit(self, now: float) -> Outgoing:
+        """Return the frames that are due on the paths."""
+        out = self._distributor.transmit(now)
+        collector = self._collector
+        moved_on = collector and collector.front - self._reported_front >= self.group.window // 3
+        if moved_on or now >= self._keepalive_at:
+            out += self._keep_alive(now)
+        return out
+
+    def notice(self, down: int, now: float) -> None:
+        """Learn which paths the controller holds to be down, as a mask."""
+        if down != self._down:
+            self._down = down
+            self._health.notice(down, now)
+            self._keepalive_at = now  # shows at once which paths work
+            if self._collector:
+                self._collector.reconsider()
+
+    def problem(self, now: float) -> str:
+        """Why traffic can't flow. Empty when it can."""
+        connected = self._confirmed and now - self._peer_heard_at < PEER_GONE
+        return "" if connected else self._disagreement or "The far end is not answering."
+
+    def status(self, now: float) -> AgentStatus:
+        collector, health = self._collector, self._health
+        return AgentStatus(
+            group=self.group.id,
+            end=self.end,
+            problem=self.problem(now),
+            margin=self.group.failures - health.failed(now),
+            counters=deepcopy(self.counters),
+            paths=health.status(now),
+            skew_ms=round(health.skew(now) * 1e3, 2),
+            give_up_ms=round(collector.patience * 1e3, 2) if collector else 0.0,
+            rounds=collector.recent_rounds(now) if collector else (),
+            events=tuple(health.events),
+        )
+
+    def _take_other(self, prefix: bytes, frame: bytes, now: float) -> Drop | None:
+        if self._uplink is None or prefix != self._uplink.prefix:
+            return fault(frame) or Drop.FOREIGN
+        drop = self._uplink.hear(frame)
+        self.notice(self._uplink.down, now)
+        return drop
+
+    def _take_keepalive(
+        self, path: Path, epoch: int, round: int, body: bytes, now: float
+    ) -> Drop | None:
+        sequences_at = KEEPALIVE.size + len(self._terms)
+        if len(body) < sequences_at:
+            return Drop.TRUNCATED
+        stamp, echo, peer, front, hearing = KEEPALIVE.unpack_from(body)
+        # An earlier epoch is a straggler, unless the peer's clock was set back as it restarted.
+        gone = now - self._peer_heard_at > PEER_GONE
+        if unwrap(epoch, self._peer) < self._peer and not gone:
+            return Drop.STALE
+        if (terms := body[KEEPALIVE.size : sequences_at]) != self._terms:
+            return self._refuse(terms)
+        if len(body) != sequences_at + self._sequences.size:
+            return Drop.DAMAGED
+
+        if epoch != self._peer or self._collector is None:
+            self._collector = self._adopt(
+                epoch, round, self._sequences.unpack_from(body, sequences_at)
+            )
+        lag = now - self._peer_heard_at + (self._peer_stamp - stamp) / 1e6
+        if stamp > self._peer_stamp:  # the first copy to arrive
+            if gone:
+                self._health.listening_since = now
+            self._peer_stamp, self._peer_heard_at, lag = stamp, now, 0.0
+            path.hear(now)
+            self._collector.expect(round, self._sequences.unpack_from(body, sequences_at), now)
+            if peer == self._epoch:
+                self._take_report(front, hearing, now - echo / 1e6, now)
+        elif lag > MAX_LAG:
+            return Drop.STALE
+        path.lag += (lag - path.lag) * LAG_GAIN
+        return None
+
+    def _refuse(self, terms: bytes) -> Drop:
+        if terms != self._refused_terms:
+            self._refused_terms = terms
+            self._disagreement = wire.Terms(self._terms).disagreement(self.end, wire.Terms(terms))
+        self._confirmed = False
+        return Drop.FOREIGN
+
+    def _adopt(self, epoch: int, round: int, sequences: tuple[int, ...]) -> Collector:
+        self._peer, self._peer_stamp, self._confirmed = epoch, -1, False
+        self._disagreement, self._refused_terms = "", b""
+        self._keepalive_at = -inf
+        self._distributor.pause()
+        return Collector(self.group, self._health, self.counters, round, sequences)
+
+    def _take_report(self, front: int, hearing: int, round_trip: float, now: float) -> None:
+        throttle = self._distributor.throttle
+        if not self._confirmed:
+            self._confirmed, self._keepalive_at = True, now
+        hearing &= (1 << len(self._health.paths)) - 1
+        if hearing != self._health.heard_there:
+            self._health.heard_there = hearing
+            throttle.forget_distance()
+        throttle.report(front, self._distributor.round, round_trip, now)
+
+    def _keep_alive(self, now: float) -> Outgoing:
+        distributor, collector = self._distributor, self._collector
+        self._keepalive_at = now + KEEPALIVE_EVERY
+        distributor.expire(now)
+        self._health.review(now)
+        echo = 0
+        if collector:
+            collector.retire(now)
+            self._reported_front = collector.front
+            echo = self._peer_stamp + int((now - self._peer_heard_at) * 1e6)
+        counters = (int(now * 1e6), echo % 2**64, max(self._peer, 0), self._reported_front & WRAP)
+        body = (
+            KEEPALIVE.pack(*counters, self._health.hearing(now))
+            + self._terms
+            + self._sequences.pack(*(backlog.sequence for backlog in distributor.backlogs))
+        )
+        distributor.throttle.spend(HEADER_SIZE + len(body), now)
+        return [
+            (path, template.stamp(self._epoch, distributor.round & WRAP, 0, 0, body))
+            for path, template in self._keepalives.items()
+        ]

@@ -1,0 +1,59 @@
+"""An agent's conversation with the controller: hellos out, notices in."""
+
+from nps2 import wire
+from nps2.settings import MAX_PATHS, End, Group
+from nps2.status import AgentStatus, Drop
+from nps2.transport.framing import Template, dissect, unwrap
+from nps2.wire import Kind
+
+HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
+HELLO_EVERY_AT_FIRST = 0.1
+
+
+class Uplink:
+    def __init__(self, group: Group, end: End, interfaces: int, epoch: int) -> None:
+        self.interfaces: list[int] = []  # for each installed path, the one that it leaves by
+        self.down = 0  # paths, as a mask
+        self.problem = "No controller has answered yet."
+        self.hello_at = 0.0
+        self.prefix = Template(Kind.NOTICE, group.id, end).prefix
+        self._hellos = [Template(Kind.HELLO, group.id, end, i) for i in range(interfaces)]
+        self._group = group
+        self._epoch = epoch
+        self._latest = b""
+        self._controller, self._serial = -1, 0
+
+    def hellos(self, status: AgentStatus, now: float, leaving: bool = False) -> list[bytes]:
+        """A hello for each interface."""
+        self.hello_at = now + (HELLO_EVERY if self.interfaces else HELLO_EVERY_AT_FIRST)
+        hello = wire.Hello(
+            leaving=leaving,
+            margin=status.margin,
+            delivered=status.counters.frames_delivered,
+            lost=status.counters.frames_lost,
+            recovered=status.counters.symbols_recovered,
+            terms=wire.Terms.of(self._group),
+        )
+        body = bytes(hello)
+        return [template.stamp(self._epoch, 0, 0, 0, body) for template in self._hellos]
+
+    def hear(self, frame: bytes) -> Drop | None:
+        """Take a frame that starts with `prefix`."""
+        if frame == self._latest:
+            return None
+        header = dissect(frame, Kind.NOTICE)
+        if header is None or len(header.interfaces) > MAX_PATHS:
+            return Drop.DAMAGED
+        if header.epoch == self._controller and unwrap(header.round, self._serial) < self._serial:
+            return Drop.STALE
+        self._latest, self._controller, self._serial = frame, header.epoch, header.round
+        self.down = header.down
+        self.problem = header.problem.decode(errors="replace")
+        if header.interfaces and self._group.fits(len(header.interfaces)):
+            # A restarted controller can't place an interface whose link is down. We still can.
+            known = dict(enumerate(self.interfaces))
+            self.interfaces = [
+                known.get(index, interface) if interface == wire.NO_INTERFACE else interface
+                for index, interface in enumerate(header.interfaces)
+            ]
+        return None

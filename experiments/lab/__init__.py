@@ -1,0 +1,1 @@
+"""A ready-made network in Mininet, protected through the plugin."""

@@ -1,0 +1,1 @@
+"""Test traffic, and captures of it."""

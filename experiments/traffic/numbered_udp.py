@@ -1,0 +1,134 @@
+"""Sends numbered UDP packets and checks what arrives. A program that `streams` runs.
+
+One process holds both sockets, so both ends share a clock. It answers each line on its standard
+input with its figures so far. It imports only the standard library, to start at once.
+"""
+
+import json
+import math
+import random
+import select
+import socket
+import struct
+import sys
+import time
+from collections import Counter
+
+HEADER = struct.Struct("!Iq")  # number, nanoseconds when sent
+TIMESPEC = struct.Struct("qq")
+SO_TIMESTAMPNS = 35
+LATE = 0.6  # seconds after which a missing packet is called lost, until it shows up
+DRAIN = 1.0  # seconds to wait for the last packets
+
+
+class Tally:
+    def __init__(self, rate: float, count: int, sizes: list[int], seed: int) -> None:
+        self.rate, self.count = rate, count
+        generator = random.Random(seed)
+        self._sizes = [generator.randint(*sizes) for _ in range(4093)]
+        self._filler = generator.randbytes(sizes[1] + 256)
+        self._seen = bytearray()
+        self._counts = Counter(dict.fromkeys(("received", "duplicated", "reordered", "corrupt"), 0))
+        self._bytes = self._highest = 0
+        self._latencies: Counter[int] = Counter()  # by tens of microseconds
+        self._started_at = self._sent_at = time.time_ns()
+        self._arrived_at = self._longest_gap = 0  # nanoseconds too
+
+    @property
+    def sent(self) -> int:
+        return len(self._seen)
+
+    @property
+    def complete(self) -> bool:
+        return self._counts["received"] == self.sent
+
+    def packet(self) -> bytes:
+        self._sent_at = time.time_ns()
+        self._seen.append(0)
+        return HEADER.pack(self.sent - 1, self._sent_at) + self._body(self.sent - 1)
+
+    def check(self, packet: bytes, arrived_at: int) -> None:
+        number, sent_at = HEADER.unpack_from(packet.ljust(HEADER.size))
+        if number >= self.sent or packet[HEADER.size :] != self._body(number):
+            self._counts["corrupt"] += 1
+        elif self._seen[number]:
+            self._counts["duplicated"] += 1
+        else:
+            self._seen[number] = 1
+            self._counts["received"] += 1
+            self._counts["reordered"] += number < self._highest
+            self._bytes += len(packet)
+            self._highest = max(self._highest, number)
+            self._latencies[(arrived_at - sent_at) // 10_000] += 1
+            if self._arrived_at:
+                self._longest_gap = max(self._longest_gap, arrived_at - self._arrived_at)
+            self._arrived_at = arrived_at
+
+    def figures(self, due: int) -> dict[str, float | None]:
+        """The first `due` packets should have arrived."""
+        silence = self._sent_at - (self._arrived_at or self._started_at)
+        return {
+            **self._counts,
+            "sent": self.sent,
+            "lost": self._seen.count(0, 0, max(0, due)),
+            "bytes": self._bytes,
+            "longest_gap_ms": max(self._longest_gap, silence) / 1e6,
+            "latency_ms": self._latency(0.5),
+            "latency_p99_ms": self._latency(0.99),
+            "latency_max_ms": self._latency(1.0),
+        }
+
+    def _body(self, number: int) -> bytes:
+        size = self._sizes[number % len(self._sizes)] - HEADER.size
+        return self._filler[number % 256 :][:size]
+
+    def _latency(self, quantile: float) -> float | None:
+        rank = math.ceil(quantile * self._counts["received"])
+        for latency in sorted(self._latencies):
+            if (rank := rank - self._latencies[latency]) <= 0:
+                return latency / 100
+        return None
+
+
+def run(tally: Tally, sender: socket.socket, receiver: socket.socket) -> None:
+    receiver.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    receiver.setblocking(False)
+    start, ended = time.monotonic(), math.inf
+    print(json.dumps(tally.figures(0)), flush=True)
+    while True:
+        now = time.monotonic()
+        while tally.sent < tally.count and start + tally.sent / tally.rate <= now:
+            try:
+                sender.send(tally.packet())
+            except OSError:  # no carrier, say: the packet counts as lost
+                continue
+        _receive(tally, receiver)
+        if tally.sent >= tally.count:
+            ended = min(ended, now)
+            if tally.complete or now > ended + DRAIN:
+                break
+            select.select([receiver], [], [], 0.05)
+            continue
+        pause = start + tally.sent / tally.rate - time.monotonic()
+        if select.select([sys.stdin], [], [], min(max(0, pause), 0.05))[0]:
+            if sys.stdin.readline():
+                due = min(tally.sent, int((now - start - LATE) * tally.rate))
+                print(json.dumps(tally.figures(due)), flush=True)
+            else:
+                tally.count = tally.sent
+    print(json.dumps(tally.figures(tally.sent)), flush=True)
+
+
+def _receive(tally: Tally, receiver: socket.socket) -> None:
+    while True:
+        try:
+            packet, [(_, _, stamp)], _, _ = receiver.recvmsg(65536, 64)
+        except BlockingIOError:
+            return
+        seconds, nanoseconds = TIMESPEC.unpack(stamp)
+        tally.check(packet, seconds * 10**9 + nanoseconds)
+
+
+if __name__ == "__main__":
+    sockets = [socket.socket(fileno=int(fd)) for fd in sys.argv[2:]]
+    run(Tally(**json.loads(sys.argv[1])), *sockets)

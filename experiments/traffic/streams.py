@@ -1,0 +1,188 @@
+"""Test traffic between two Mininet hosts: a numbered UDP stream, a TCP stream, and iperf3."""
+
+import json
+import selectors
+import socket
+import struct
+import subprocess
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from nps2.errors import Error
+from nps2.hostagents import linux
+from nps2.plugin.system.doctor import require_program
+from nps2.plugin.system.processes import PYTHON, Daemon, inside, namespace, wait_until
+from nps2.plugin.system.sandbox import SO_RCVBUFFORCE
+
+MIXED_SIZES = (18, 1472)  # bytes of UDP payload: from the shortest Ethernet frame to the longest
+# Debian's default, whatever this machine's is. BBR leaves links idle where delay is as uneven as
+# on a busy VM, and would measure that.
+CONGESTION = "cubic"
+
+
+@dataclass(frozen=True)
+class Figures:
+    sent: int
+    received: int
+    lost: int
+    duplicated: int
+    reordered: int
+    corrupt: int
+    bytes: int  # of payload received
+    longest_gap_ms: float  # between two arrivals, or from the last one to the end of sending
+    latency_ms: float | None  # one way, the median
+    latency_p99_ms: float | None
+    latency_max_ms: float | None
+
+
+class UdpStream:
+    """Starts on creation, and runs for `seconds` or until `stop`.
+
+    `address` is the sink's own unless given.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        sink: Any,
+        seconds: float,
+        rate: float = 5000,
+        sizes: tuple[int, int] = MIXED_SIZES,
+        seed: int = 0,
+        address: str = "",
+    ) -> None:
+        with _socket(sink) as receiver, _socket(source) as sender:
+            receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+            receiver.bind((address or sink.IP(), 0))
+            sender.connect(receiver.getsockname())
+            fds = sender.fileno(), receiver.fileno()
+            job = {"rate": rate, "count": round(rate * seconds), "sizes": sizes, "seed": seed}
+            self._process = subprocess.Popen(
+                [
+                    *PYTHON,
+                    Path(__file__).with_name("numbered_udp.py"),
+                    json.dumps(job),
+                    *map(str, fds),
+                ],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=fds,
+                bufsize=0,
+                start_new_session=True,
+            )
+        assert self._process.stdin and self._process.stdout
+        self._questions, self._answers = self._process.stdin, self._process.stdout
+        self._latest = self._answers.readline()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self._process:
+            self._process.kill()
+
+    def figures(self) -> Figures:
+        """The figures so far. A packet counts as lost once it is well overdue."""
+        if not self._questions.closed:
+            with suppress(BrokenPipeError):
+                self._questions.write(b"\n")
+        self._latest = self._answers.readline() or self._latest
+        return Figures(**json.loads(self._latest))
+
+    def wait(self) -> Figures:
+        """Let it run its time, and return the final figures."""
+        if self._process.wait():
+            raise Error("The traffic generator failed.")
+        return self.figures()
+
+    def stop(self) -> Figures:
+        self._questions.close()
+        return self.wait()
+
+
+def _socket(host: Any, kind: int = socket.SOCK_DGRAM) -> socket.socket:
+    with linux.network_namespace(namespace(host)):
+        return socket.socket(socket.AF_INET, kind)
+
+
+class TcpStream:
+    """Sends all it can for `seconds`. Unlike iperf3, it ends on time when the network is cut."""
+
+    def __init__(self, source: Any, sink: Any, seconds: float) -> None:
+        with _socket(sink, socket.SOCK_STREAM) as listener:
+            listener.bind((sink.IP(), 0))
+            listener.listen()
+            self._sender = _socket(source, socket.SOCK_STREAM)
+            self._sender.settimeout(5)
+            self._sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, CONGESTION.encode())
+            if self._sender.connect_ex(listener.getsockname()):
+                raise Error(f"{source} can't connect to {sink}.")
+            self._receiver = listener.accept()[0]
+        self._seconds, self._received = seconds, 0
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def goodput(self) -> float:
+        """Wait for the end, and return Mbit/s."""
+        self._thread.join()
+        return self._received * 8 / self._seconds / 1e6
+
+    def _run(self) -> None:
+        block, end = bytes(1 << 18), time.monotonic() + self._seconds
+        with self._sender as sender, self._receiver as receiver, selectors.PollSelector() as ready:
+            ready.register(sender, selectors.EVENT_WRITE)
+            ready.register(receiver, selectors.EVENT_READ)
+            while (left := end - time.monotonic()) > 0:
+                for key, _ in ready.select(left):
+                    if key.fileobj is sender:
+                        sender.send(block)
+                    else:
+                        self._received += len(receiver.recv(len(block)))
+            # Reset, so that what is unsent doesn't flow into the next trial.
+            sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
+class Iperf:
+    """One run of iperf3, which starts on creation. `address` is the sink's unless given."""
+
+    PORT = 5201
+
+    def __init__(
+        self, source: Any, sink: Any, seconds: int, *options: object, address: str = ""
+    ) -> None:
+        require_program("iperf3", "iperf3")
+        server = [*inside(sink), "iperf3", "--server", "--one-off", "--forceflush"]
+        self._server = Daemon("iperf3", [*server, "--port", self.PORT])
+        wait_until(lambda: "listening" in self._server.log(), self._server.log)
+        client = ["iperf3", "--json", "--client", address or sink.IP(), "--time", seconds, *options]
+        if "--udp" not in options:
+            client += ["--congestion", CONGESTION]
+        self._client = subprocess.Popen(
+            [*inside(source), *map(str, client)], stdout=subprocess.PIPE, start_new_session=True
+        )
+        self._seconds = seconds
+
+    def wait(self) -> dict[str, Any]:
+        """iperf3's own summary."""
+        try:
+            report = json.loads(self._client.communicate(timeout=self._seconds + 15)[0])
+        except subprocess.TimeoutExpired:
+            report = {"error": "it never finished"}
+        finally:
+            with self._client:
+                self._client.kill()
+            self._server.stop()
+        if "error" in report:
+            raise Error(f"iperf3 failed: {report['error']}")
+        return dict(report["end"])
+
+    def goodput(self) -> float:
+        """Mbit/s, as the receiver counted."""
+        return float(self.wait()["sum_received"]["bits_per_second"]) / 1e6

@@ -1,0 +1,1 @@
+"""Mininet's switches and controllers, as nps2 provides them."""

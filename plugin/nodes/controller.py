@@ -1,0 +1,61 @@
+"""`nps2 controller` as a Mininet node."""
+
+import socket
+from contextlib import closing
+from http.client import HTTPConnection, HTTPException
+from typing import Any
+
+from mininet import node
+from pydantic import TypeAdapter
+
+from nps2.controller.settings import ControllerSettings, Framework
+from nps2.controller.status import ControllerStatus
+from nps2.plugin.system.processes import NPS2, Daemon, wait_until
+
+_JSON = TypeAdapter(ControllerStatus)
+
+
+class Controller(node.Controller):  # type: ignore[misc]
+    """Takes `nps2 controller`'s settings as keywords. Its ports are free ones unless given."""
+
+    def __init__(self, name: str = "c0", **settings: Any) -> None:
+        ports = dict(zip(("port", "status_port"), _free_ports(), strict=True))
+        self.settings = ControllerSettings.parse(ports | settings)
+        Framework.choose(self.settings.framework)
+        self.daemon: Daemon | None = None
+        super().__init__(name, port=self.settings.port)
+
+    def checkListening(self) -> None:  # noqa: N802
+        """Mininet's check needs telnet. `nps2 controller` makes its own."""
+
+    def start(self) -> None:
+        """Start it, or kill it and start it again."""
+        if self.daemon:
+            self.daemon.restart()
+        else:
+            self.daemon = Daemon("The controller", [*NPS2, "controller", *self.settings.flags()])
+        self.status()
+
+    def stop(self, *args: Any, **kwargs: Any) -> None:
+        if self.daemon:
+            self.daemon.stop()
+            self.daemon = None
+        node.Node.stop(self, *args, **kwargs)
+
+    def status(self) -> ControllerStatus:
+        return wait_until(self._ask, "The controller doesn't answer.")
+
+    def _ask(self) -> ControllerStatus | None:
+        if self.daemon:
+            self.daemon.check()
+        try:
+            with closing(HTTPConnection("127.0.0.1", self.settings.status_port, 5)) as connection:
+                connection.request("GET", "/status")
+                return _JSON.validate_json(connection.getresponse().read())
+        except (OSError, HTTPException):
+            return None
+
+
+def _free_ports() -> tuple[int, int]:
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        return a.getsockname()[1], b.getsockname()[1]

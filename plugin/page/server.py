@@ -1,0 +1,141 @@
+"""Serves the page on loopback.
+
+Other sites can't drive it. A request must name a loopback host, which stops DNS rebinding. An
+action must be JSON from the page's own origin, and no other site may frame the page.
+"""
+
+import json
+import os
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field
+
+from nps2.errors import Error, InputError
+from nps2.experiments.lab.lab import Lab
+from nps2.plugin.page.watch import Action, Watch
+from nps2.settings import Settings
+
+PAGE = Path(__file__).with_name("static")
+FILES = {
+    "/": ("index.html", "text/html"),
+    "/style.css": ("style.css", "text/css"),
+    **{f"/{script.name}": (script.name, "text/javascript") for script in PAGE.glob("*.js")},
+}
+POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
+LONGEST_BODY = 1000  # bytes
+
+
+class Order(Settings):
+    action: Action
+    link: int | None = Field(None, ge=0)
+
+
+def listen(port: int) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port))
+    except (OSError, OverflowError) as error:
+        reason = os.strerror(error.errno or 0) if isinstance(error, OSError) else "no such port"
+        raise Error(f"Can't serve the page on port {port}: {reason}. Try --web-port.") from None
+
+
+class Dashboard(ThreadingHTTPServer):
+    """Serves a running lab for the length of a `with` block."""
+
+    def __init__(self, lab: Lab, listener: socket.socket) -> None:
+        super().__init__(listener.getsockname(), _Handler, bind_and_activate=False)
+        self.socket.close()
+        self.socket = listener
+        self.links = len(lab.links)
+        self.watch, self.lock = Watch(lab), threading.Lock()
+        self._thread = threading.Thread(target=self.serve_forever, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.lock.acquire()  # for good: the lab is going
+        self.watch.close()
+
+    def wait(self) -> None:
+        """Until Ctrl-C."""
+        with suppress(KeyboardInterrupt):
+            self._thread.join()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Dashboard
+    timeout = 10
+
+    def do_GET(self) -> None:
+        route = self.path.partition("?")[0]
+        if not self._is_local():
+            self.send_error(HTTPStatus.FORBIDDEN)
+        elif route in FILES:
+            name, kind = FILES[route]
+            self._reply(HTTPStatus.OK, kind, (PAGE / name).read_bytes())
+        elif route == "/chart":
+            self._answer(self.server.watch.chart)
+        elif route == "/state":
+            self._answer(self.server.watch.state)
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
+
+    def do_POST(self) -> None:
+        own_origin = f"http://{self.headers['Host']}"
+        is_ours = self.headers.get("Origin", own_origin) == own_origin
+        if not (
+            self._is_local() and is_ours and self.headers.get_content_type() == "application/json"
+        ):
+            self.send_error(HTTPStatus.FORBIDDEN)
+        elif self.path == "/act":
+            self._answer(self._act)
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
+
+    def log_message(self, format: str, *args: object) -> None:
+        """Polling would flood the prompt."""
+
+    def _act(self) -> dict[str, Any]:
+        try:
+            length = min(max(0, int(self.headers.get("Content-Length", 0))), LONGEST_BODY)
+            body = json.loads(self.rfile.read(length))
+        except (ValueError, RecursionError):
+            raise InputError("The body is not JSON.") from None
+        order = Order.parse(body)
+        needs_link = order.action in (Action.CUT, Action.SILENT)
+        if (order.link or 0) >= self.server.links or (needs_link and order.link is None):
+            raise InputError(f"link: should be from 0 to {self.server.links - 1}.")
+        self.server.watch.act(order.action, order.link)
+        return {}
+
+    def _is_local(self) -> bool:
+        return self.headers.get("Host", "").partition(":")[0] in ("localhost", "127.0.0.1")
+
+    def _answer(self, make: Callable[[], dict[str, Any]]) -> None:
+        try:
+            with self.server.lock:
+                status, body = HTTPStatus.OK, make()
+        except InputError as error:
+            status, body = HTTPStatus.BAD_REQUEST, {"error": str(error)}
+        except Error as error:
+            status, body = HTTPStatus.SERVICE_UNAVAILABLE, {"error": str(error)}
+        self._reply(status, "application/json", json.dumps(body).encode())
+
+    def _reply(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+        with suppress(ConnectionError):  # the tab was closed
+            self.send_response(status)
+            self.send_header("Content-Type", f"{kind}; charset=utf-8")
+            self.send_header("Content-Security-Policy", POLICY)
+            self.send_header("X-Content-Type-Options", "nosniff")
+            self.send_header("Cache-Control", "no-store")
+            self.end_headers()
+            self.wfile.write(body)

@@ -1,0 +1,1 @@
+"""The machine under Mininet: namespaces, processes and Open vSwitch."""

@@ -1,0 +1,101 @@
+"""Background processes, and waiting for what they do."""
+
+import mmap
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nps2.errors import Error
+from nps2.plugin.system.isolation import SCRATCH
+
+T = TypeVar("T")
+
+# -P keeps a `ryu` or `mininet` folder in the working directory from shadowing the real one.
+PYTHON = (sys.executable, "-P")
+NPS2 = (*PYTHON, "-m", "nps2.cli")
+
+
+def scratch_directory() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="nps2-", dir=SCRATCH if SCRATCH.is_mount() else None)
+
+
+def inside(host: Any) -> tuple[str, ...]:
+    """What to put before a command to run it on a Mininet host, as the same process."""
+    return ("mnexec", "-a", str(host.pid))
+
+
+def namespace(host: Any) -> Path:
+    return Path(f"/proc/{host.pid}/ns/net")
+
+
+def wait_until(
+    condition: Callable[[], T | None], failure: str | Callable[[], str], timeout: float = 20
+) -> T:
+    """Return the condition's first true value, or raise an error that says `failure`."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise Error(failure if isinstance(failure, str) else failure())
+        time.sleep(0.02)
+    return value
+
+
+class Daemon:
+    """A process that is started on creation, and only ever ended by its id."""
+
+    def __init__(self, name: str, command: Sequence[object]) -> None:
+        self.name = name
+        self._command = [str(word) for word in command]
+        self._log = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115
+        self._start()
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    def log(self) -> str:
+        self._log.seek(0)
+        return self._log.read()
+
+    def usage(self) -> tuple[float, float]:
+        """Seconds of processor time so far, and resident megabytes."""
+        process = Path(f"/proc/{self.pid}")
+        nanoseconds = int((process / "schedstat").read_text().split()[0])
+        pages = int((process / "statm").read_text().split()[1])
+        return nanoseconds / 1e9, pages * mmap.PAGESIZE / 1e6
+
+    def check(self) -> None:
+        """Raise an error, with its last words, if it has ended."""
+        if self._process.poll() is not None:
+            last_words = self.log()[-2000:].strip().removeprefix("nps2: ")
+            raise Error(f"{self.name} has stopped. {last_words}".strip())
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def restart(self) -> None:
+        self.kill()
+        self._start()
+
+    def stop(self) -> None:
+        self._process.terminate()
+        try:
+            self._process.wait(timeout=3)
+        except subprocess.TimeoutExpired:
+            self.kill()
+        self._log.close()
+
+    def _start(self) -> None:
+        # In a session of its own, Ctrl-C at Mininet's prompt doesn't reach it.
+        self._process = subprocess.Popen(
+            self._command,
+            stdin=subprocess.DEVNULL,
+            stdout=self._log,
+            stderr=self._log,
+            start_new_session=True,
+        )
