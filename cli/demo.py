@@ -1,6 +1,8 @@
 """nps2 demo"""
 
 import argparse
+import threading
+from contextlib import suppress
 
 from rich.console import Group, RenderableType
 from rich.live import Live
@@ -11,7 +13,6 @@ from nps2 import display
 from nps2.cli import network
 from nps2.experiments.lab import demo
 from nps2.experiments.lab.lab import Lab
-from nps2.experiments.lab.prompt import describe, verdict
 from nps2.experiments.rivals import Baseline
 from nps2.settings import End
 from nps2.status import Cell, PathState
@@ -33,11 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     lab, console = network.read_lab(options, Baseline.NONE), display.console()
-    with network.running(lab, options) as dashboard:
-        console.print(f"{describe(lab)}\nThe controller: {lab.controller.status().framework}\n")
-        if dashboard:
+    with network.running(lab, options) as page:
+        console.print(f"{lab.title}\nThe controller: {lab.controller.status().framework}\n")
+        if page:
             console.print("Click a link on the page to cut it. Ctrl-C ends the demonstration.")
-            dashboard.wait()
+            with suppress(KeyboardInterrupt):
+                threading.Event().wait()
             return
         with Live(console=console, auto_refresh=False) as live:
             outcome = demo.run(lab, lambda moment: live.update(_view(moment), refresh=True))
@@ -60,7 +62,7 @@ def _view(moment: demo.Moment) -> RenderableType:
         f"Sent {moment.protected.sent:,}. Lost with protection: {moment.protected.lost:,}. "
         f"Without: {moment.unprotected.lost:,}."
     )
-    headline = Text(f"{moment.seconds:.1f} s  {phase} {verdict(moment.status)}", "bold")
+    headline = Text(f"{moment.seconds:.1f} s  {phase} {moment.status.verdict()}", "bold")
     return Group(table, legend, Text(), headline, Text(losses))
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nps2 import display
 from nps2.cli import network
-from nps2.experiments.lab.prompt import Prompt, describe
+from nps2.experiments.lab.prompt import Prompt
 from nps2.files import read_text
 
 
@@ -22,7 +22,7 @@ def run(options: argparse.Namespace) -> None:
             Prompt(lab).run_script(script, str(options.script))
         else:
             display.console().print(
-                describe(lab),
+                lab.title,
                 "Try: src1 ping -c 3 dst1 · cut 1 2 · status · heal · help",
                 sep="\n",
             )

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from nps2.errors import Error, InputError
+from nps2.errors import SPELLING, Error, InputError, spelled_as
 
 COMMANDS = {
     "demo": "stream packets, cut two links, and count what is lost",
@@ -20,7 +20,10 @@ COMMANDS = {
     "controller": "run the controller by itself",
     "agent": "run one end's agent by itself",
     "doctor": "say what this machine lacks",
+    "mn": "Mininet's mn, in a sandbox and with nps2's prompt",
+    "ryu-manager": "Ryu's ryu-manager, made to run on today's libraries",
 }
+PASSED_ON = ("mn", "ryu-manager")  # their arguments are another program's
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,8 +31,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="replace")
     try:
-        options = parser(arguments[0] if arguments else "").parse_args(arguments)
-        return int(options.run(options) or 0)
+        chosen = arguments[0] if arguments else ""
+        own = 1 if chosen in PASSED_ON else len(arguments)
+        options = parser(chosen).parse_args(
+            arguments[:own], argparse.Namespace(rest=arguments[own:])
+        )
+        with spelled_as(os.environ.get(SPELLING, "flags")):
+            return int(options.run(options) or 0)
     except Error as error:
         print(f"nps2: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -53,7 +61,7 @@ def parser(chosen: str) -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         if name == chosen:
-            module = import_module(f"nps2.cli.{name}")
+            module = import_module(f"nps2.cli.{name.replace('-', '_')}")
             module.configure(command)
             command.set_defaults(run=module.run)
     return whole

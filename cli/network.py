@@ -6,9 +6,10 @@ from contextlib import contextmanager
 
 from nps2 import flags
 from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.race import Race
 from nps2.experiments.lab.settings import Network
 from nps2.experiments.rivals import Baseline
-from nps2.plugin.page.server import Dashboard, listen
+from nps2.plugin.page.server import Page, listen
 from nps2.plugin.system.doctor import require_lab
 from nps2.settings import Group
 
@@ -31,14 +32,13 @@ def read_lab(options: argparse.Namespace, baseline: Baseline | None = None) -> L
 
 
 @contextmanager
-def running(lab: Lab, options: argparse.Namespace) -> Iterator[Dashboard | None]:
+def running(lab: Lab, options: argparse.Namespace) -> Iterator[Page | None]:
     """Run a lab, and its page if one is wanted."""
     if not options.web:
         with lab:
             yield None
         return
     require_lab()
-    # The lab's loopback is its own, so the socket is opened out here.
-    with listen(options.web_port) as listener, lab, Dashboard(lab, listener) as dashboard:
-        print(f"Open http://localhost:{listener.getsockname()[1]}/", flush=True)
-        yield dashboard
+    with listen(options.web_port) as listeners, lab, Page(Race(lab), listeners) as page:
+        print(f"Open {page.address}", flush=True)
+        yield page

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from nps2 import display, flags
-from nps2.controller.planning.planner import MS_PER_KM, Plan
+from nps2.controller.planning.planner import Plan
 from nps2.controller.planning.sites import Sites
 from nps2.errors import plural
 from nps2.settings import Group, Weight
+from nps2.topologies.graph import MS_PER_KM
 
 FORMAT_VERSION = 1
 
@@ -44,6 +45,12 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
         which = "" if unknown == len(topology.links) else f" for {plural(unknown, 'link')}"
         if group.weight is Weight.KM or not topology.ends:
             notes.append(f"Lengths are unknown{which}, so the plan is by hops.")
+    for index, count in plan.uses.items():
+        if count > 1:
+            a, b = (
+                topology.names[end] for end in (topology.links[index].a, topology.links[index].b)
+            )
+            notes.append(f"{count} paths share the access link {a}–{b}, so it is not protected.")
     return {
         "version": FORMAT_VERSION,
         "topology": {

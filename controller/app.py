@@ -7,25 +7,20 @@ variable NPS2_CONFIG may name a settings file.
 import os
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
-from nps2.controller import coordinator, rules, server
-from nps2.controller.framework import (
-    FRAMEWORK,
-    BaseApp,
-    events,
-    handler,
-    hub,
-    is_up,
-    ofp,
-    on,
-    output,
-    parser,
-)
-from nps2.controller.rules import Port, Rule
+from nps2 import wire
+from nps2.controller import chart, framework, openflow, rules, server
+from nps2.controller.commands import Command
+from nps2.controller.connection import Connection
+from nps2.controller.coordinator import Coordinator
+from nps2.controller.fabric import PortState
+from nps2.controller.framework import FRAMEWORK, BaseApp, events, handler, hub, ofp, on, parser
+from nps2.controller.rules import Port
 from nps2.controller.settings import ControllerSettings
 from nps2.controller.status import ControllerStatus
 from nps2.files import read_config
@@ -34,103 +29,129 @@ from nps2.topologies import load
 TICK = 0.05  # seconds
 
 
-@dataclass
-class Switch:
-    """A connection, with what the switch has told so far of its ports and our rules."""
-
-    datapath: Any
-    ports: dict[int, bool] = field(default_factory=dict)
-    rules: list[Rule] = field(default_factory=list)
-    asked: set[int] = field(default_factory=set)  # other apps' replies reach us too
-
-    def ask(self, request: Any) -> None:
-        self.asked.add(self.datapath.set_xid(request))
-        self.datapath.send_msg(request)
-
-
 class Nps2(BaseApp):  # type: ignore[misc]
     OFP_VERSIONS = (ofp.OFP_VERSION,)
+    settings: ControllerSettings | None = None  # `nps2 controller` puts its own here
 
-    def __init__(self, *args: Any, nps2: ControllerSettings | None = None, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         config = Path(os.environ["NPS2_CONFIG"]) if "NPS2_CONFIG" in os.environ else None
-        settings = nps2 or ControllerSettings.parse(read_config(config)["controller"], str(config))
-        chart = load(settings.topology) if settings.topology else None
-        self._logic = coordinator.Coordinator(time.time_ns() // 1_000_000, chart)
-        self._switches: dict[int, Switch] = {}
-        self._lock = threading.Lock()  # os-ken's threads are real
+        settings = self.settings or ControllerSettings.parse(
+            read_config(config)["controller"], str(config)
+        )
+        self._logic = Coordinator(time.time_ns() // 1_000_000)
+        self._charts = None if settings.topology else chart.Reader()
+        if settings.topology:
+            self._logic.fabric.chart(load(settings.topology).numbered(), time.monotonic())
+        self._connections: dict[Any, Connection] = {}  # by the framework's datapath
+        self._current: dict[int, Connection] = {}  # by datapath id: the latest to have joined
+        self._auxiliary: WeakSet[Any] = WeakSet()
+        self._lock = threading.RLock()  # os-ken's threads are real
         self._server = server.listen(settings.status_listen, settings.status_port, self._status)
 
     def start(self) -> None:
+        framework.keep_for(self, self._is_ours)
         super().start()
         hub.spawn(self._server.serve)
         hub.spawn(self._keep_time)
 
+    @on(events.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)
+    def _features(self, event: Any) -> None:
+        if event.msg.auxiliary_id:
+            self._auxiliary.add(event.msg.datapath)
+
     @on(events.EventOFPStateChange, handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER)
     def _state_change(self, event: Any) -> None:
-        datapath, known = event.datapath, self._switches.get(event.datapath.id)
-        connected = event.state == handler.MAIN_DISPATCHER
-        if known and (connected or known.datapath is datapath):  # the old one may end later
-            self._run(self._logic.switch_left, datapath.id)
-        if connected:
-            self._switches[datapath.id] = switch = Switch(datapath)
-            switch.ask(parser.OFPPortDescStatsRequest(datapath))
-            ours = {"cookie": rules.COOKIE, "cookie_mask": rules.COOKIE_MASK}
-            switch.ask(parser.OFPFlowStatsRequest(datapath, **ours))
+        datapath = event.datapath
+        if event.state == handler.MAIN_DISPATCHER and datapath not in self._auxiliary:
+            self._connections[datapath] = Connection(datapath, not framework.other_apps(self))
+        elif connection := self._connections.pop(datapath, None):
+            connection.close()
+            self._note_clashes()
+            if self._current.get(datapath.id) is connection:  # an old one may end after a new one
+                self._run(self._logic.switch_left, datapath.id)
 
-    @on([events.EventOFPPortDescStatsReply, events.EventOFPFlowStatsReply])
-    def _description(self, event: Any) -> None:
-        message, switch = event.msg, self._switches[event.msg.datapath.id]
-        if message.xid not in switch.asked:
-            return
-        if isinstance(message, parser.OFPFlowStatsReply):
-            switch.rules += map(_rule, message.body)
-        else:
-            switch.ports |= {p.port_no: is_up(p) for p in message.body if p.port_no < ofp.OFPP_MAX}
-        if not message.flags & ofp.OFPMPF_REPLY_MORE:
-            switch.asked.remove(message.xid)
-            if not switch.asked:
-                self._run(self._logic.switch_joined, switch.datapath.id, switch.ports, switch.rules)
+    @on(
+        [
+            events.EventOFPDescStatsReply,
+            events.EventOFPGetConfigReply,
+            events.EventOFPPortDescStatsReply,
+            events.EventOFPFlowStatsReply,
+        ]
+    )
+    def _reply(self, event: Any) -> None:
+        switch = self._connections.get(event.msg.datapath)
+        if switch and event.msg.xid in switch.asked and switch.take_reply(event.msg):
+            self._current[switch.datapath.id] = switch
+            self._note_clashes()
+            told = switch.datapath.id, switch.ports, switch.rules
+            self._run(self._logic.switch_joined, *told, name=switch.name, private=switch.private)
 
     @on(events.EventOFPPortStatus)
     def _port_status(self, event: Any) -> None:
         message, port = event.msg, Port(event.msg.datapath.id, event.msg.desc.port_no)
         if port.number < ofp.OFPP_MAX:
-            up = message.reason != ofp.OFPPR_DELETE and is_up(message.desc)
-            self._run(self._logic.port_changed, port, up)
-            self._switches[port.switch].ports[port.number] = up  # in case it is still joining
+            gone = message.reason == ofp.OFPPR_DELETE
+            state = PortState.DOWN if gone else openflow.state_of(message.desc)
+            self._run(self._logic.port_changed, port, state)
+            if connection := self._connections.get(message.datapath):
+                connection.ports[port.number] = state  # in case it is still joining
 
     @on(events.EventOFPPacketIn)
     def _packet_in(self, event: Any) -> None:
         message = event.msg
-        if message.cookie == rules.COOKIE:
+        if message.cookie == rules.TRAP_COOKIE:
             port = Port(message.datapath.id, message.match["in_port"])
             self._run(self._logic.packet_in, port, bytes(message.data))
 
     @on(events.EventOFPFlowRemoved)
     def _flow_removed(self, event: Any) -> None:
         message = event.msg
-        if message.cookie & rules.COOKIE_MASK == rules.COOKIE:
+        if self._is_ours(message):
             match = frozenset(message.match.items())
             self._run(self._logic.rule_removed, message.datapath.id, message.cookie, match)
 
     @on(events.EventOFPBarrierReply)
     def _barrier_reply(self, event: Any) -> None:
-        switch = self._switches[event.msg.datapath.id]
-        if event.msg.xid in switch.asked:
-            switch.asked.remove(event.msg.xid)
-            self._run(self._logic.barrier_answered, switch.datapath.id)
+        switch = self._connections.get(event.msg.datapath)
+        with self._lock:
+            if switch and event.msg.xid in switch.asked:
+                switch.barrier_answered(event.msg.xid)
+                self._run(self._logic.barrier_answered, switch.datapath.id)
 
     @on(events.EventOFPErrorMsg)
     def _error(self, event: Any) -> None:
-        message = event.msg  # it quotes the request, whose cookie follows the OpenFlow header
-        cookie = int.from_bytes(message.data[ofp.OFP_HEADER_SIZE :][:8])
-        if cookie & rules.COOKIE_MASK == rules.COOKIE:
-            self.logger.error("Switch %s refused a rule: %s", message.datapath.id, message)
+        message, switch = event.msg, self._connections.get(event.msg.datapath)
+        if switch and (rule := switch.added.get(message.xid)):
+            reason = openflow.reason_of(message)
+            self._run(self._logic.rule_refused, switch.datapath.id, rule, reason)
+
+    def _is_ours(self, message: Any) -> bool:
+        """Whether a message is about nps2, and would only confuse other apps."""
+        if isinstance(message, parser.OFPPacketIn):
+            return wire.is_ours(message.data)
+        if isinstance(message, parser.OFPFlowRemoved):
+            return bool(message.cookie & rules.COOKIE_MASK == rules.COOKIE)
+        switch = self._connections.get(getattr(message, "datapath", None))
+        return bool(switch and (message.xid in switch.asked or message.xid in switch.added))
+
+    def _note_clashes(self) -> None:
+        names = defaultdict(set)
+        for connection in self._connections.values():
+            if connection.name:
+                names[connection.datapath.id].add(connection.name)
+        self._logic.fabric.clashes = [
+            f"{' and '.join(sorted(twins))} have the same datapath id, {id:#x}."
+            for id, twins in names.items()
+            if len(twins) > 1
+        ]
 
     def _keep_time(self) -> None:
         while self.is_active:
             try:
+                with self._lock:
+                    if self._charts and (news := self._charts.news()):
+                        self._logic.fabric.chart(news, time.monotonic())
                 self._run(self._logic.tick)
             except Exception:  # as the framework does for a handler: show it, and go on
                 self.logger.exception("nps2 failed while reviewing its groups")
@@ -140,40 +161,7 @@ class Nps2(BaseApp):  # type: ignore[misc]
         with self._lock:
             return self._logic.status(FRAMEWORK, time.monotonic())
 
-    def _run(self, event: Callable[..., list[coordinator.Command]], *args: Any) -> None:
+    def _run(self, event: Callable[..., list[Command]], *args: Any, **keywords: Any) -> None:
         with self._lock:
-            for command in event(*args, time.monotonic()):
-                switch = self._switches[command.switch]
-                if isinstance(command, coordinator.Barrier):
-                    switch.ask(parser.OFPBarrierRequest(switch.datapath))
-                else:
-                    switch.datapath.send_msg(_message(switch.datapath, command))
-
-
-def _rule(flow: Any) -> Rule:
-    actions = [action for step in flow.instructions for action in getattr(step, "actions", ())]
-    port = next((action.port for action in actions if hasattr(action, "port")), 0)
-    return Rule(flow.cookie, frozenset(flow.match.items()), port)
-
-
-def _message(
-    datapath: Any, command: coordinator.Add | coordinator.Remove | coordinator.Send
-) -> Any:
-    if isinstance(command, coordinator.Send):
-        actions = [parser.OFPActionOutput(command.port)]
-        return parser.OFPPacketOut(
-            datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, command.frame
-        )
-    rule = command.rule
-    return parser.OFPFlowMod(
-        datapath,
-        command=ofp.OFPFC_ADD if isinstance(command, coordinator.Add) else ofp.OFPFC_DELETE_STRICT,
-        cookie=rule.cookie,
-        cookie_mask=rules.COOKIE_MASK,
-        priority=rules.PRIORITY,
-        match=parser.OFPMatch(**dict(rule.match)),
-        instructions=output(rule.output),
-        flags=ofp.OFPFF_SEND_FLOW_REM,
-        out_port=ofp.OFPP_ANY,
-        out_group=ofp.OFPG_ANY,
-    )
+            for command in event(*args, now=time.monotonic(), **keywords):
+                self._current[command.switch].obey(command)

@@ -4,92 +4,72 @@ After each event, the rules that should be there are compared with those that ar
 down changes neither, so it leads to notices and to nothing else.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import count
 
 from nps2 import wire
 from nps2.controller import rules
-from nps2.controller.fabric import PROBE_EVERY, Fabric
+from nps2.controller.commands import Barrier, Command, Send
+from nps2.controller.fabric import PROBE_EVERY, Fabric, PortState
 from nps2.controller.groups import GroupState
 from nps2.controller.rules import Port, Rule
 from nps2.controller.status import ControllerStatus
+from nps2.controller.table import Table
 from nps2.settings import End
-from nps2.topologies.graph import Topology
 from nps2.transport.framing import WRAP, dissect
 
-
-@dataclass(frozen=True)
-class Add:
-    switch: int
-    rule: Rule
-
-
-@dataclass(frozen=True)
-class Remove:
-    switch: int
-    rule: Rule
-
-
-@dataclass(frozen=True)
-class Barrier:
-    switch: int
-
-
-@dataclass(frozen=True)
-class Send:
-    switch: int
-    port: int
-    frame: bytes
-
-
-Command = Add | Remove | Barrier | Send
+PROBE_AFTER = 0.2  # seconds after a switch joins, by when its neighbours have their guards too
+RETRY_EVERY = 1.0  # seconds, for refused rules
 
 
 class Coordinator:
-    def __init__(self, epoch: int, chart: Topology | None = None) -> None:
+    def __init__(self, epoch: int) -> None:
+        self.fabric = Fabric()
         self._epochs = count(epoch)  # a group that is set up anew starts its notices anew
-        self._fabric = Fabric(chart)
         self._groups: dict[int, GroupState] = {}
-        self._installed: dict[int, set[Rule]] = {}  # our rules in each connected switch
-        self._barriers: Counter[int] = Counter()  # unanswered, for each switch
+        self._tables: dict[int, Table] = {}  # of each connected switch
         self._told: dict[tuple[int, End], bytes] = {}  # each agent's latest notice
-        self._synced: object = None  # the routes that `_installed` was last brought in line with
+        self._synced: object = None  # the routes that the tables were last brought in line with
         self._flow_changes = 0
-        self._probe_at = 0.0
+        self._probe_at = self._retry_at = 0.0
 
     def switch_joined(
-        self, switch: int, ports: dict[int, bool], found: Iterable[Rule], now: float
+        self,
+        switch: int,
+        ports: dict[int, PortState],
+        found: Iterable[Rule],
+        now: float,
+        name: str = "",
+        private: bool = False,
     ) -> list[Command]:
-        """A switch has connected, and has told its ports and which of our rules it holds."""
-        self._fabric.switches[switch] = dict(ports)
-        self._fabric.changed_at = self._fabric.discovered_at = now
-        self._installed[switch], self._synced = set(found), None
-        del self._barriers[switch]
-        for rule in self._installed[switch]:
+        """A switch has told its ports and which of our rules it holds.
+
+        It is `private` if it can pass our frames up to this controller alone.
+        """
+        self.fabric.join(switch, name, ports, now)
+        self._tables[switch], self._synced = Table(switch, found, private), None
+        for rule in self._tables[switch].rules:
             if hop := rules.read_back(switch, rule):
                 self._group(hop[0].group).adopt(*hop)
-        # The barrier makes the switch trap probes before it sends any, so one end always hears.
-        return [*self._update(now), *self._probes(switch)]
-
-    def switch_left(self, switch: int, now: float) -> list[Command]:
-        self._fabric.switches.pop(switch, None)
-        self._installed.pop(switch, None)
-        del self._barriers[switch]
+        self._probe_at = now + PROBE_AFTER
         return self._update(now)
 
-    def port_changed(self, port: Port, up: bool, now: float) -> list[Command]:
-        if port.switch not in self._installed or self._fabric.is_up(port) == up:
+    def switch_left(self, switch: int, now: float) -> list[Command]:
+        self.fabric.switches.pop(switch, None)
+        self._tables.pop(switch, None)
+        return self._update(now)
+
+    def port_changed(self, port: Port, state: PortState, now: float) -> list[Command]:
+        if not self.fabric.set_port(port, state, now):
             return []
-        self._fabric.switches[port.switch][port.number], self._fabric.changed_at = up, now
-        return [*self._notices(now), *(self._probes(port.switch) if up else ())]
+        return [*self._notices(now), *self._probes([port])]
 
     def packet_in(self, port: Port, frame: bytes, now: float) -> list[Command]:
-        if port.switch not in self._installed:
+        if port.switch not in self._tables:
             return []
-        self._fabric.take_probe(port, frame, now)
-        if self._fabric.is_linked(port):  # so a hello here was flooded by another app
+        self.fabric.take_probe(port, frame, now)
+        if self.fabric.is_linked(port):  # so a hello here was flooded by another app
             return []
         hello = dissect(frame, wire.Kind.HELLO)
         if hello is None or not isinstance(hello.terms, wire.Terms):
@@ -102,13 +82,19 @@ class Coordinator:
         self, switch: int, cookie: int, match: rules.Match, now: float
     ) -> list[Command]:
         """One of our rules is gone. Unless we removed it, it is put back."""
-        installed = self._installed.get(switch, set())
-        installed -= {rule for rule in installed if (rule.cookie, rule.match) == (cookie, match)}
+        if switch in self._tables:
+            self._tables[switch].lose(cookie, match)
         self._synced = None
         return self._update(now)
 
+    def rule_refused(self, switch: int, rule: Rule, reason: str, now: float) -> list[Command]:
+        if switch in self._tables:
+            self._tables[switch].refuse(rule, reason)
+        return self._update(now)
+
     def barrier_answered(self, switch: int, now: float) -> list[Command]:
-        self._barriers -= Counter([switch])
+        if switch in self._tables:
+            self._tables[switch].barrier_answered()
         return self._update(now)
 
     def tick(self, now: float) -> list[Command]:
@@ -119,32 +105,36 @@ class Coordinator:
             else:
                 group.review(now)
         commands = self._update(now)
-        if now >= self._probe_at:
-            self._probe_at = now + PROBE_EVERY
-            self._fabric.expire(now)
-            for switch in self._installed:
-                commands += self._probes(switch)
+        if now >= self._retry_at:
+            self._retry_at = now + RETRY_EVERY
+            commands += [command for table in self._tables.values() for command in table.retry()]
+        if now >= self._probe_at and not self.fabric.awaits_switches(now):
+            # A switch may go on dropping probes for a moment after it has confirmed its trap.
+            self._probe_at = now + (PROBE_EVERY if self.fabric.settled(now) else PROBE_AFTER)
+            self.fabric.expire(now)
+            commands += self._probes(self.fabric.ports())
         return commands
 
     def status(self, framework: str, now: float) -> ControllerStatus:
         groups = tuple(self._groups[id].status(now) for id in sorted(self._groups))
-        links = len(self._fabric.wires())
-        return ControllerStatus(framework, len(self._installed), links, self._flow_changes, groups)
+        counts = len(self._tables), len(self.fabric.wires()), self._flow_changes
+        guarded = tuple(switch for switch, table in self._tables.items() if not table.barriers)
+        return ControllerStatus(framework, *counts, groups, guarded)
 
     def _group(self, id: int) -> GroupState:
         if id not in self._groups:
-            self._groups[id] = GroupState(id, self._fabric, next(self._epochs) & WRAP)
+            self._groups[id] = GroupState(id, self.fabric, self._tables, next(self._epochs) & WRAP)
         return self._groups[id]
 
-    def _probes(self, switch: int) -> list[Command]:
-        return [Send(*port, frame) for port, frame in self._fabric.probes(switch)]
+    def _probes(self, ports: Iterable[Port]) -> list[Command]:
+        return [Send(*port, self.fabric.probe(port)) for port in ports if self.fabric.is_up(port)]
 
     def _update(self, now: float) -> list[Command]:
         commands = self._rule_changes()
         for group in self._groups.values():
             if group.routes and not group.confirmed:
-                hops = (hop for route in group.routes for hop in route if hop)
-                group.confirmed = not any(self._barriers[hop.switch] for hop in hops)
+                tables = (self._tables.get(h.switch) for route in group.routes for h in route if h)
+                group.confirmed = not any(table and table.barriers for table in tables)
         return commands + self._notices(now)
 
     def _rule_changes(self) -> list[Command]:
@@ -152,24 +142,17 @@ class Coordinator:
         if routes == self._synced:
             return []
         self._synced = routes
-        wanted: dict[int, set[Rule]] = defaultdict(lambda: set(rules.TRAPS))
+        wanted: dict[int, set[Rule]] = defaultdict(set)
         for id in routes:
             for switch, rule in rules.rules_for(id, routes[id]):
                 wanted[switch].add(rule)
-        commands: list[Command] = []
-        for switch, installed in self._installed.items():
-            changes: list[Command] = [Remove(switch, rule) for rule in installed - wanted[switch]]
-            changes += [Add(switch, rule) for rule in wanted[switch] - installed]
-            if changes:
-                self._installed[switch] = wanted[switch]
-                self._flow_changes += len(changes)
-                self._barriers[switch] += 1
-                commands += [*changes, Barrier(switch)]
+        commands = [c for switch, table in self._tables.items() for c in table.hold(wanted[switch])]
+        self._flow_changes += sum(not isinstance(command, Barrier) for command in commands)
         return commands
 
     def _knows(self, group: GroupState, now: float) -> bool:
         """While routes are still being read back, saying nothing disturbs the agents least."""
-        return group.complete or self._fabric.settled(now)
+        return group.complete or self.fabric.settled(now)
 
     def _notices(self, now: float) -> list[Command]:
         commands: list[Command] = []
@@ -178,6 +161,6 @@ class Coordinator:
                 frame = group.notice(end)
                 if frame != self._told.get((group.id, end)):
                     self._told[group.id, end] = frame
-                    ports = filter(self._fabric.is_up, agent.ports.values())
+                    ports = filter(self.fabric.is_up, agent.ports.values())
                     commands += [Send(*port, frame) for port in ports]
         return commands

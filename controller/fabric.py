@@ -1,15 +1,16 @@
-"""The network as the controller has seen it: switches, ports, and the links that LLDP found."""
+"""The network as the controller has seen it: switches, ports, and the links that probes found."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from copy import deepcopy
-
-from scapy.contrib import lldp
-from scapy.layers.l2 import Ether
+from dataclasses import replace
+from enum import Enum, auto
 
 from nps2 import wire
-from nps2.controller.rules import LLDP_TYPE, Port
+from nps2.controller.rules import Port
+from nps2.settings import End
 from nps2.topologies.graph import Link, Node, Topology
+from nps2.transport.framing import PREFIX_SIZE
 
 SETTLE = 1.2  # seconds without news before discovery is taken to be complete
 PROBE_EVERY = 5.0
@@ -18,28 +19,58 @@ LINK_GONE = 3.5 * PROBE_EVERY
 Wire = tuple[Port, Port]
 
 
+class PortState(Enum):
+    UP = auto()
+    DOWN = auto()
+    BLOCKED = auto()  # by a spanning tree, or by another app
+
+
 class Fabric:
-    def __init__(self, chart: Topology | None = None) -> None:
-        """A `chart` supplies names and lengths, and tells when discovery is complete."""
-        self.switches: dict[int, dict[int, bool]] = {}  # whether each port is up
+    def __init__(self) -> None:
+        self.switches: dict[int, dict[int, PortState]] = {}
+        self.clashes: list[str] = []  # what is said of switches that have the same datapath id
         self.changed_at = 0.0
-        self.discovered_at = 0.0  # when there was last a new switch or link; a flap is no news
+        self._discovered_at = 0.0  # when there was last a new switch or link; a flap is no news
         self._peers: dict[Port, Port] = {}
         self._heard: dict[frozenset[Port], float] = {}  # when each link last carried a probe
         self._probes: dict[Port, bytes] = {}
-        self._origins: dict[bytes, Port] = {}
-        self._chart = chart
-        self._names = {chart.dpids[n]: name for n, name in chart.names.items()} if chart else {}
-        self._lengths: dict[frozenset[int], list[float | None]] = defaultdict(list)
-        if chart:
-            for link in chart.links:
-                self._lengths[frozenset((chart.dpids[link.a], chart.dpids[link.b]))].append(link.km)
+        self._origins: dict[bytes, Port] = {}  # by a probe less its start, which a trap alters
+        self._own_names: dict[int, str] = {}
+        self._chart = Topology("", (), ())
+
+    def chart(self, chart: Topology, now: float) -> None:
+        """Learn names, order, lengths and rates, and which links to expect. Ids are datapaths'."""
+        self._chart, self.changed_at = chart, now
+
+    def join(self, switch: int, name: str, ports: dict[int, PortState], now: float) -> None:
+        self.switches[switch], self._own_names[switch] = dict(ports), name
+        self.changed_at = self._discovered_at = now
+
+    def set_port(self, port: Port, state: PortState, now: float) -> bool:
+        """Say whether this is news."""
+        ports = self.switches.get(port.switch)
+        if ports is None or ports.get(port.number, PortState.DOWN) is state:
+            return False
+        ports[port.number], self.changed_at = state, now
+        return True
 
     def name(self, switch: int) -> str:
-        return self._names.get(switch, f"s{switch}")
+        return self._chart.names.get(switch) or self._own_names.get(switch) or f"s{switch}"
 
     def is_up(self, port: Port) -> bool:
-        return self.switches.get(port.switch, {}).get(port.number, False)
+        return self.switches.get(port.switch, {}).get(port.number) is PortState.UP
+
+    def obstacles(self) -> list[str]:
+        """What may be keeping paths from being found."""
+        blocked = [
+            f"port {number} of {self.name(switch)}"
+            for switch, ports in sorted(self.switches.items())
+            for number, state in ports.items()
+            if state is PortState.BLOCKED
+        ]
+        more = f" and {len(blocked) - 3} more" * (len(blocked) > 3)
+        stp = f"STP or another app blocks {', '.join(blocked[:3])}{more}."
+        return [*self.clashes, *[stp] * bool(blocked)]
 
     def is_linked(self, port: Port) -> bool:
         """Whether the port leads to another switch."""
@@ -51,28 +82,35 @@ class Fabric:
         return sorted(pair for pair in pairs if all(map(self.is_up, pair)))
 
     def settled(self, now: float) -> bool:
-        if self._chart and len(self._peers) >= 2 * len(self._chart.links):
+        slowest = max((link.ms or 0 for link in self._chart.links), default=0) / 1000
+        if now - self._discovered_at > SETTLE + slowest:
             return True
-        return now - self.discovered_at > SETTLE
+        expected = Counter(frozenset((link.a, link.b)) for link in self._chart.links)
+        found = Counter(frozenset((a.switch, b.switch)) for a, b in self._peers.items() if a < b)
+        return bool(expected) and expected <= found
 
-    def probes(self, switch: int) -> Iterator[tuple[Port, bytes]]:
-        """An LLDP frame for each of a switch's working ports."""
-        for number, up in self.switches[switch].items():
-            port = Port(switch, number)
-            if port not in self._probes:
-                self._probes[port] = _lldp(port)
-                self._origins[self._probes[port]] = port
-            if up:
-                yield port, self._probes[port]
+    def awaits_switches(self, now: float) -> bool:
+        """Whether switches of the chart, which would pass probes on to other apps, may yet join."""
+        return not (self._chart.names.keys() <= self.switches.keys() or self.settled(now))
+
+    def ports(self) -> Iterator[Port]:
+        return (Port(switch, number) for switch, ports in self.switches.items() for number in ports)
+
+    def probe(self, port: Port) -> bytes:
+        if port not in self._probes:
+            header = wire.header(wire.Kind.PROBE, 0, End.SOURCE)
+            self._probes[port] = bytes(header / wire.Probe(switch=port.switch, port=port.number))
+            self._origins[self._probes[port][PREFIX_SIZE:]] = port
+        return self._probes[port]
 
     def take_probe(self, port: Port, frame: bytes, now: float) -> None:
         """Learn a link, if `frame` is one of our probes."""
-        origin = self._origins.get(frame)
+        origin = self._origins.get(frame[PREFIX_SIZE:])
         if origin is None or origin.switch == port.switch:
             return
         link = frozenset((origin, port))
         if link not in self._heard:
-            self.discovered_at = now
+            self._discovered_at = now
         self._heard[link] = now
         if self._peers.get(port) == origin:
             return
@@ -91,22 +129,18 @@ class Fabric:
 
     def topology(self) -> Topology:
         """The working network, with datapath ids for ids and a link for each of `wires`."""
-        nodes = tuple(Node(switch, self.name(switch)) for switch in sorted(self.switches))
-        lengths = deepcopy(self._lengths)  # parallel links take theirs in the order of their ports
+        switches = sorted(self.switches, key=self._place)
+        charted = defaultdict(list)  # parallel links take theirs in the order of their ports
+        for link in self._chart.links:
+            charted[frozenset((link.a, link.b))].append(link)
         links = []
         for a, b in self.wires():
-            known = lengths[frozenset((a.switch, b.switch))]
-            links.append(Link(a.switch, b.switch, known.pop(0) if known else None))
-        return Topology("the network", nodes, tuple(links))
+            known = charted[frozenset((a.switch, b.switch))]
+            links.append(replace(known.pop(0) if known else Link(0, 0), a=a.switch, b=b.switch))
+        return Topology("the network", tuple(Node(s, self.name(s)) for s in switches), tuple(links))
 
-
-def _lldp(port: Port) -> bytes:
-    """In the form of Ryu's own discovery, so that it reads ours rightly when it runs too."""
-    frame = (
-        Ether(src=wire.CONTROLLER_MAC, dst=lldp.LLDP_NEAREST_BRIDGE_MAC, type=LLDP_TYPE)
-        / lldp.LLDPDUChassisID(subtype="locally assigned", id=f"dpid:{port.switch:016x}".encode())
-        / lldp.LLDPDUPortID(subtype="port component", id=port.number.to_bytes(4))
-        / lldp.LLDPDUTimeToLive(ttl=120)
-        / lldp.LLDPDUEndOfLLDPDU()
-    )
-    return bytes(frame).ljust(wire.MIN_FRAME, b"\0")
+    def _place(self, switch: int) -> tuple[float, list[int | str]]:
+        """As in the chart, or else by name as in a `Topo`. Equal plans are chosen by it."""
+        parts = re.split("([0-9]+)", self.name(switch))
+        natural = [int(part) if index % 2 else part for index, part in enumerate(parts)]
+        return self._chart.dpids.get(switch, float("inf")), natural

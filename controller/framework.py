@@ -19,9 +19,8 @@ events = _module("controller.ofp_event")
 hub = _module("lib.hub")
 ofp = _module("ofproto.ofproto_v1_3")
 parser = _module("ofproto.ofproto_v1_3_parser")
-BaseApp: Any = getattr(
-    _module("base.app_manager"), "RyuApp" if FRAMEWORK is Framework.RYU else "OSKenApp"
-)
+_apps = _module("base.app_manager")
+BaseApp: Any = getattr(_apps, "RyuApp" if FRAMEWORK is Framework.RYU else "OSKenApp")
 
 Handler = Callable[[Any, Any], None]
 
@@ -30,6 +29,22 @@ def on(event: Any, *states: str) -> Callable[[Handler], Handler]:
     """Marks a method as an event's handler."""
     register = handler.set_ev_cls(event, list(states) or handler.MAIN_DISPATCHER)
     return cast(Callable[[Handler], Handler], register)
+
+
+def other_apps(app: Any) -> bool:
+    """Whether the process runs more than `app` and the framework's own handler."""
+    return bool(_apps.SERVICE_BRICKS.keys() - {app.name, "ofp_event"})
+
+
+def keep_for(app: Any, is_its_own: Callable[[Any], bool]) -> None:
+    """Give some OpenFlow messages to one app alone. The framework would give them to all."""
+    source = _apps.lookup_service_brick("ofp_event")
+    everyone = source.get_observers
+
+    def observers(event: Any, state: str) -> Any:
+        return [app.name] if is_its_own(getattr(event, "msg", None)) else everyone(event, state)
+
+    source.get_observers = observers
 
 
 def is_up(port: Any) -> bool:

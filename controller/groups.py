@@ -4,19 +4,22 @@ Agents announce their group in hellos. Once both have, and agree, routes are pla
 stay, whatever happens to the links, until the agents leave, move, or ask for something else.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from scapy.packet import Packet
 
 from nps2 import wire
-from nps2.controller import routing
+from nps2.controller import routing, rules
 from nps2.controller.fabric import Fabric
 from nps2.controller.rules import Hop, Place, Port, Route
 from nps2.controller.status import AgentReport, GroupStatus, RouteStatus
+from nps2.controller.table import Table
 from nps2.errors import InputError
 from nps2.settings import Disjoint, End, Group
 from nps2.transport.framing import WRAP
+from nps2.transport.uplink import ABSENT, SETTING_UP
 
 HELLOS_WITHIN = 0.15  # seconds in which all of an agent's interfaces will have said hello
 AGENT_GONE = 3.5  # seconds without a hello
@@ -30,12 +33,12 @@ class Agent:
 
 
 class GroupState:
-    def __init__(self, id: int, fabric: Fabric, epoch: int) -> None:
+    def __init__(self, id: int, fabric: Fabric, tables: Mapping[int, Table], epoch: int) -> None:
         self.id = id
         self.routes: list[Route] = []
         self.confirmed = False  # whether every switch has acknowledged the routes' rules
         self.agents: dict[End, Agent] = {}
-        self._fabric = fabric
+        self._fabric, self._tables = fabric, tables
         self._epoch = epoch
         self._problem = ""
         self._planned_for: object = None  # what was asked for; unknown if the routes were adopted
@@ -57,14 +60,8 @@ class GroupState:
 
     def adopt(self, place: Place, hop: Hop) -> None:
         """Take a hop from a rule that an earlier controller installed."""
-        if not self.routes:
-            self.routes, self.confirmed = [[] for _ in range(place.paths)], True
-        if place.paths == len(self.routes):
-            route = self.routes[place.path - 1]
-            if not route:
-                route += [None] * place.hops
-            if len(route) == place.hops and route[place.hop] is None:
-                route[place.hop] = hop
+        self.confirmed |= not self.routes
+        rules.adopt(self.routes, place, hop)
 
     @property
     def complete(self) -> bool:
@@ -80,7 +77,7 @@ class GroupState:
     def review(self, now: float) -> None:
         """Plan or mend the routes, if anything that they depend on has changed."""
         if absent := [end for end in End if end not in self.agents]:
-            self._problem = f"No agent has said hello at the {absent[0]} end."
+            self._problem = ABSENT[absent[0]]
             return
         source, sink = (self.agents[end].hello.terms for end in End)
         state = bytes(source), bytes(sink), self._moved_at, self._fabric.changed_at
@@ -93,7 +90,7 @@ class GroupState:
             if not self._problem:
                 self._route(Group.parse(source.values()))
         except InputError as error:
-            self._problem = str(error)
+            self._problem = " ".join([str(error), *self._fabric.obstacles()])
 
     def notice(self, end: End) -> bytes:
         """The frame that tells an agent how things stand. It changes only when they do."""
@@ -101,7 +98,7 @@ class GroupState:
         numbers: dict[Port | None, int] = {p: i for i, p in self.agents[end].ports.items()}
         ports = [routing.end_port(route, end) for route in routes]
         fields: dict[str, Any] = {
-            "down": wire.mask(p for p, route in enumerate(routes, 1) if not self._is_up(route)),
+            "down": wire.mask(p for p, route in enumerate(routes, 1) if not self._is_up(p, route)),
             "interfaces": [numbers.get(port, wire.NO_INTERFACE) for port in ports],
             "problem": self.problem.encode()[:500],
         }
@@ -115,21 +112,21 @@ class GroupState:
 
     @property
     def problem(self) -> str:
-        waiting = "" if self.confirmed else "The controller is still setting up the paths."
-        return self._problem or waiting
+        troubles = " ".join([*self._fabric.clashes, *self._refusals()])
+        return self._problem or (troubles if self.confirmed else SETTING_UP)
 
     def status(self, now: float) -> GroupStatus:
         paths = []
         for path, route in enumerate(self.routes, 1):
             hops = tuple(hop for hop in route if hop)
             names = tuple(self._fabric.name(hop.switch) for hop in hops)
-            paths.append(RouteStatus(path, self._is_up(route), names, hops))
+            paths.append(RouteStatus(path, self._is_up(path, route), names, hops))
         hellos = {end: a.hello for end, a in self.agents.items() if now - a.heard_at < AGENT_GONE}
         return GroupStatus(
             self.id,
             self.problem,
             tuple(paths),
-            ("the two agents' hosts", *routing.shared(self._fabric, self.routes)),
+            tuple(routing.shared(self._fabric.name, self.routes)),
             {e: AgentReport(h.margin, h.delivered, h.lost, h.recovered) for e, h in hellos.items()},
         )
 
@@ -139,8 +136,23 @@ class GroupState:
             if port and routing.end_port(route, end) == port:
                 route[0 if end is End.SOURCE else -1] = None
 
-    def _is_up(self, route: Route) -> bool:
-        return bool(route) and all(hop and all(map(self._fabric.is_up, hop.ports)) for hop in route)
+    def _is_up(self, path: int, route: Route) -> bool:
+        linked = all(hop and all(map(self._fabric.is_up, hop.ports)) for hop in route)
+        return bool(route) and linked and all(refused != path for refused, *_ in self._refused())
+
+    def _refused(self) -> Iterator[tuple[int, int, str]]:
+        """The path, switch and reason of each refused rule. Path 0 is a standing rule."""
+        for switch, table in self._tables.items():
+            for rule, reason in table.refused.items():
+                found = rules.read_back(switch, rule)
+                if not found or found[0].group == self.id:
+                    yield found[0].path if found else 0, switch, reason
+
+    def _refusals(self) -> Iterator[str]:
+        for path, switch, reason in sorted(set(self._refused())):
+            purpose = f"path {path}" if path else "nps2's own frames"
+            name = self._fabric.name(switch)
+            yield f"Switch {name} refused a rule for {purpose}: {reason}. It is being retried."
 
     def _route(self, group: Group) -> None:
         access = {

@@ -1,18 +1,17 @@
 """From the ports where two agents attach to routes between them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import networkx as nx
 
 from nps2.controller.fabric import Fabric
-from nps2.controller.planning.planner import Plan, TooFewPathsError, plan
+from nps2.controller.planning.planner import plan_for
 from nps2.controller.rules import Port, Route, hops_through
 from nps2.errors import InputError
-from nps2.settings import MAX_PATHS, Disjoint, End, Group
+from nps2.settings import Disjoint, End, Group
 from nps2.topologies.graph import Link, Node, NodeId
 
 Access = Mapping[End, Sequence[Port]]  # the switch ports that each agent is plugged into
@@ -22,53 +21,19 @@ def find_routes(fabric: Fabric, access: Access, group: Group) -> list[Route]:
     """Routes that are disjoint from host to host, or failing that between the edge switches."""
     if not all(access.values()):
         raise InputError("The agents have no working link to a switch.")
-    # An agent on one switch needs no planning: its paths simply take its links in turn.
-    spread = {end for end in End if len({port.switch for port in access[end]}) > 1}
-    for from_host in ([End.SOURCE, End.SINK], [End.SOURCE], [End.SINK]):
-        if spread.issuperset(from_host):
-            with suppress(TooFewPathsError):
-                return _routes(fabric, access, group, from_host)
-    return _routes(fabric, access, group, from_host=[])
-
-
-def _routes(fabric: Fabric, access: Access, group: Group, from_host: list[End]) -> list[Route]:
-    """Plan, with the hosts of `from_host` as nodes, so that no two paths share an access link."""
-    topology = fabric.topology()
-    ends: dict[End, list[NodeId]] = {end: [port.switch for port in access[end]] for end in End}
-    own = [(end, port) for end in from_host for port in access[end]]
-    ends |= {end: [end] for end in from_host}
+    topology, own = fabric.topology(), [(end, port) for end in End for port in access[end]]
     topology = replace(
         topology,
-        nodes=(*topology.nodes, *(Node(end, f"the {end}") for end in from_host)),
+        nodes=(*topology.nodes, *(Node(end, f"the {end}", is_host=True) for end in End)),
         links=(*topology.links, *(Link(end, port.switch, km=0) for end, port in own)),
     )
-
-    def attempt(paths: int | None) -> Plan:
-        options = group.model_dump(include={"failures", "disjoint", "weight"})
-        return plan(topology, ends[End.SOURCE], ends[End.SINK], paths, **options)
-
-    found = attempt(group.paths)
-    # Left to choose, an agent with enough links to survive cuts of them gets a path for each.
-    limit = min((len(p) for p in access.values() if len(p) > group.failures), default=MAX_PATHS)
-    if group.paths is None and limit < len(found.paths):
-        found = attempt(limit)
-
     link_ports: list[Sequence[Port]] = [*fabric.wires(), *([port] for _, port in own)]
-    uses: Counter[Port] = Counter()
-
-    def least_used(end: End, switch: NodeId) -> list[Port]:
-        if end in from_host:
-            return []  # the plan chose the access link
-        port = min((port for port in access[end] if port.switch == switch), key=uses.__getitem__)
-        uses[port] += 1
-        return [port]
-
     routes: list[Route] = []
-    for path in found.paths:
-        ports = least_used(End.SOURCE, path.nodes[0])
-        for node, link in zip(path.nodes, path.links, strict=False):
-            ports += _leaving(node, link_ports[link])
-        routes.append([*hops_through(ports + least_used(End.SINK, path.nodes[-1]))])
+    for path in plan_for(topology, End.SOURCE, End.SINK, group).paths:
+        steps = zip(path.nodes, path.links, strict=False)
+        routes.append(
+            [*hops_through([p for node, i in steps for p in _leaving(node, link_ports[i])])]
+        )
     return routes
 
 
@@ -115,8 +80,9 @@ def end_port(route: Route, end: End) -> Port | None:
     return hop.ports[side] if hop else None
 
 
-def shared(fabric: Fabric, routes: Sequence[Route]) -> Iterator[str]:
-    """Name what more than one path depends on, beyond the agents' hosts."""
+def shared(name: Callable[[int], str], routes: Sequence[Route]) -> Iterator[str]:
+    """Name what more than one path depends on, given what to call each switch."""
+    yield "the two agents' hosts"
     for end in End:
         by_port: dict[Port, list[int]] = defaultdict(list)
         for path, route in enumerate(routes, 1):
@@ -124,8 +90,8 @@ def shared(fabric: Fabric, routes: Sequence[Route]) -> Iterator[str]:
                 by_port[port].append(path)
         for port, paths in by_port.items():
             if len(paths) > 1:
-                yield f"the {end}'s access link to {fabric.name(port.switch)} ({len(paths)} paths)"
+                yield f"the {end}'s access link to {name(port.switch)} ({len(paths)} paths)"
     switches = Counter(hop.switch for route in routes for hop in route if hop)
     for switch, count in switches.items():
         if count > 1:
-            yield f"switch {fabric.name(switch)} ({count} paths)"
+            yield f"switch {name(switch)} ({count} paths)"

@@ -15,8 +15,14 @@ COOKIE = 0x4E5032 << 40  # "NP2"
 COOKIE_MASK = 0xFFFFFF << 40
 PRIORITY = 0xF000
 MAX_HOPS = 255
-TO_CONTROLLER = 0xFFFFFFFD  # OFPP_CONTROLLER
-LLDP_TYPE = 0x88CC
+GROUP_MASK = COOKIE_MASK | 0xFFFF << 24
+TRAP_COOKIE = COOKIE | 1
+
+# What a rule may do besides sending a frame out of a port:
+DROP = 0
+TO_CONTROLLER = 0xFFFFFFFD  # OFPP_CONTROLLER, which is all of a switch's controllers
+TO_US_ALONE = -1  # by Open vSwitch's controller ids
+SPENT_MAC = "02:4e:00:00:fe:00"  # what a trapped frame is addressed to
 
 
 class Port(NamedTuple):
@@ -37,7 +43,9 @@ class Hop(NamedTuple):
 
 
 Route = list[Hop | None]  # None where a hop has yet to be read back from its switch
-Match = frozenset[tuple[str, int | str]]  # OpenFlow's field names, with their values
+Match = frozenset[
+    tuple[str, int | str | tuple[str, str]]
+]  # OpenFlow's field names, with their values
 
 
 class Rule(NamedTuple):
@@ -46,8 +54,12 @@ class Rule(NamedTuple):
     output: int
 
     @classmethod
-    def of(cls, cookie: int, output: int, **match: int | str) -> "Rule":
+    def of(cls, cookie: int, output: int, **match: int | str | tuple[str, str]) -> "Rule":
         return cls(cookie, frozenset(match.items()), output)
+
+    @property
+    def priority(self) -> int:
+        return PRIORITY - (self.output == DROP)
 
 
 class Place(NamedTuple):
@@ -60,13 +72,22 @@ class Place(NamedTuple):
     hop: int  # from 0
 
 
-# Every switch passes up our own LLDP probes and the agents' hellos, and nothing else.
-TRAPS = frozenset(
-    {
-        Rule.of(COOKIE, TO_CONTROLLER, eth_type=LLDP_TYPE, eth_src=wire.CONTROLLER_MAC),
-        Rule.of(COOKIE, TO_CONTROLLER, eth_type=wire.ETHER_TYPE, eth_dst=wire.CONTROLLER_MAC),
+def standing(private: bool) -> set[Rule]:
+    """What every switch has: a trap for hellos and probes, and a guard that drops our strays.
+
+    Without the guard a frame with no rule would reach other apps, which flood what they don't
+    know. A trapped frame is readdressed, so if an app floods it all the same, the guard ends that.
+    """
+    ours = wire.ADDRESS_PREFIX.ljust(6, b"\0").hex(":"), "ff:ff:00:00:00:00"
+    up = TO_US_ALONE if private else TO_CONTROLLER
+    return {
+        Rule.of(TRAP_COOKIE, up, eth_type=wire.ETHER_TYPE, eth_dst=wire.CONTROLLER_MAC),
+        Rule.of(TRAP_COOKIE, DROP, eth_type=wire.ETHER_TYPE, eth_dst=ours),
     }
-)
+
+
+def group_cookie(group: int) -> int:
+    return COOKIE | group << 24
 
 
 def hops_through(ports: Sequence[Port]) -> list[Hop]:
@@ -82,7 +103,7 @@ def rules_for(group: int, routes: Sequence[Route]) -> Iterator[tuple[int, Rule]]
         for index, hop in enumerate(route):
             if hop is None:
                 continue
-            cookie = COOKIE | group << 24 | len(routes) << 16 | len(route) << 8 | index
+            cookie = group_cookie(group) | len(routes) << 16 | len(route) << 8 | index
             ways = {End.SINK: (hop.ingress, hop.egress), End.SOURCE: (hop.egress, hop.ingress)}
             for towards, (ingress, egress) in ways.items():
                 label = wire.label(group, towards, path)
@@ -98,10 +119,22 @@ def read_back(switch: int, rule: Rule) -> tuple[Place, Hop] | None:
     """The hop that one of our rules stands for, unless it is a trap or makes no sense."""
     match = dict(rule.match)
     group, paths, hops, index = rule.cookie >> 24 & 0xFFFF, *(rule.cookie & 0xFFFFFF).to_bytes(3)
-    ingress, label = match.get("in_port"), str(match.get("eth_dst", "00"))
-    path = int(label[-2:], 16)
+    ingress, label = match.get("in_port"), match.get("eth_dst")
+    path = int(label[-2:], 16) if isinstance(label, str) else 0
     if not (isinstance(ingress, int) and 1 <= path <= paths and index < hops):
         return None
     ports = (ingress, rule.output)
     forward = label == wire.label(group, End.SINK, path)
     return Place(group, paths, path, hops, index), Hop(switch, *(ports if forward else ports[::-1]))
+
+
+def adopt(routes: list[Route], place: Place, hop: Hop) -> None:
+    """Put a hop that was read back into its place among a group's routes."""
+    if not routes:
+        routes += [[] for _ in range(place.paths)]
+    if place.paths == len(routes):
+        route = routes[place.path - 1]
+        if not route:
+            route += [None] * place.hops
+        if len(route) == place.hops and route[place.hop] is None:
+            route[place.hop] = hop

@@ -16,7 +16,7 @@ from prometheus_client import (
 )
 
 from nps2.controller.status import ControllerStatus
-from nps2.errors import Error
+from nps2.errors import Error, advice
 
 disable_created_metrics()  # type: ignore[no-untyped-call]  # each scrape builds its own
 
@@ -58,7 +58,8 @@ def listen(address: str, port: int, status: Callable[[], ControllerStatus]) -> S
         return Server((address, port), Handler)
     except OSError as error:
         raise Error(
-            f"Can't serve the status on {address}:{port}: {error.strerror}. Try --status-port."
+            f"Can't serve the status on {address}:{port}: {error.strerror}. "
+            f"Try another port, as with {advice(status_port=port % 0xFFFF + 1)}."
         ) from None
 
 

@@ -39,6 +39,7 @@ class ControllerSettings(Settings):
         None, description="supplies names and lengths: its i-th node is datapath i"
     )
     apps: tuple[str, ...] = Field((), title="app", description="another app to load beside nps2")
+    observe_links: bool = Field(False, description="run Ryu's own link discovery for those apps")
 
     @field_validator("listen", "status_listen")
     @classmethod

@@ -27,7 +27,7 @@ class AgentReport:
 @dataclass(frozen=True)
 class GroupStatus:
     id: int
-    problem: str  # why it has no paths, or why its agents can't talk; otherwise empty
+    problem: str  # why it has no paths, why its agents can't talk, or what a switch has refused
     paths: tuple[RouteStatus, ...]
     shared: tuple[str, ...]  # where disjointness ends
     agents: dict[End, AgentReport]
@@ -40,3 +40,4 @@ class ControllerStatus:
     links: int
     flow_changes: int  # rules added or removed since it started
     groups: tuple[GroupStatus, ...]
+    ready: tuple[int, ...] = ()  # the datapath ids of the switches that have answered every change

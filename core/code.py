@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from nps2.errors import InputError, plural
+from nps2.errors import InputError, advice, plural
 from nps2.field import Elements, eliminate, tables
 from nps2.kernels import KERNELS, Multiplier, kernel_name
 
@@ -20,7 +20,7 @@ def check_size(paths: int, failures: int) -> None:
     if failures >= paths:
         raise InputError(
             f"Surviving {plural(failures, 'failure')} takes at least {failures + 1} paths, "
-            f"not {paths}. Add paths, or try --failures {paths - 1}."
+            f"not {paths}. Add paths, or try {advice(failures=paths - 1)}."
         )
 
 

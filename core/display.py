@@ -23,3 +23,11 @@ def table(*headings: str) -> Table:
             heading.lstrip(">"), justify="right" if justify else "left", overflow="fold"
         )
     return made
+
+
+def text(table: Table) -> str:
+    """A table as plain lines, however wide."""
+    plain = Console(width=1000, markup=False, emoji=False, highlight=False, color_system=None)
+    with plain.capture() as capture:
+        plain.print(table)
+    return "\n".join(line.rstrip() for line in capture.get().splitlines())

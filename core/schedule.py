@@ -7,7 +7,7 @@ from functools import cached_property
 from math import gcd
 
 from nps2.code import check_size
-from nps2.errors import InputError, plural
+from nps2.errors import InputError, advice, plural
 
 
 class Scheme(StrEnum):
@@ -32,7 +32,7 @@ class Schedule:
         if self.scheme == Scheme.NPS2_II and (self.protection or self.moving):
             raise InputError(
                 "NPS2-II rotates its protection paths itself. To choose or move them, "
-                "use --scheme nps2-i."
+                f"use {advice(scheme='nps2-i')}."
             )
         for path in self.protection:
             check_path(path, self.paths)
@@ -80,5 +80,5 @@ class Schedule:
 
 
 def check_path(path: int, paths: int) -> None:
-    if not 1 <= path <= paths:
-        raise InputError(f"There is no path {path}. The paths are numbered 1 to {paths}.")
+    if not (isinstance(path, int) and 1 <= path <= paths):
+        raise InputError(f"There is no path {path!r}. The paths are numbered 1 to {paths}.")

@@ -38,6 +38,7 @@ class Disjoint(StrEnum):
 class Weight(StrEnum):
     HOPS = "hops"
     KM = "km"
+    DELAY = "delay"
 
 
 class Settings(BaseModel):

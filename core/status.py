@@ -96,3 +96,5 @@ class AgentStatus:
     give_up_ms: float = 0.0  # how long the collector waits for a symbol that it can't decode
     rounds: tuple[str, ...] = ()  # recent rounds, oldest first, as a `Cell` for each path
     events: tuple[Event, ...] = ()
+    troubles: tuple[str, ...] = ()  # what is wrong although traffic flows
+    warnings: tuple[str, ...] = ()  # what does no harm yet

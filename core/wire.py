@@ -2,6 +2,7 @@
 
 Ether / NPS2 / Data | Parity | KeepAlive     between agents, along a path
 Ether / NPS2 / Hello | Notice                between an agent and the controller
+Ether / NPS2 / Probe                         from the controller to itself, across one link
 """
 
 from collections.abc import Iterable
@@ -19,6 +20,7 @@ from nps2.settings import MAX_PATHS, Disjoint, End, Group, Weight
 VERSION = 1
 ETHER_TYPE = 0x88B5  # set aside by the IEEE for local experiments
 CONTROLLER_MAC = "02:4e:00:00:ff:00"
+ADDRESS_PREFIX = bytes([0x02, 0x4E])  # of every frame's destination
 MIN_FRAME = 60  # Ethernet pads shorter frames, which would spoil the checksum
 NO_INTERFACE = 0xFF
 
@@ -29,6 +31,7 @@ class Kind(IntEnum):
     KEEPALIVE = 2
     HELLO = 3
     NOTICE = 4
+    PROBE = 5
 
 
 def number(member: StrEnum) -> int:
@@ -42,7 +45,7 @@ def _enum_field(name: str, enum: type[StrEnum]) -> f.ByteEnumField:
 
 def label(group: int, towards: End, path: int) -> str:
     """The locally administered MAC address that steers a frame along a path."""
-    return bytes([0x02, 0x4E, *group.to_bytes(2), number(towards), path]).hex(":")
+    return bytes([*ADDRESS_PREFIX, *group.to_bytes(2), number(towards), path]).hex(":")
 
 
 def mask(paths: Iterable[int]) -> int:
@@ -217,6 +220,17 @@ class Notice(Layer):
     ]
 
 
+class Probe(Layer):
+    """Sent out of a switch's port. Where it is heard is the other end of the link."""
+
+    name = "NPS2 probe"
+    fields_desc: ClassVar = [
+        f.XLongField("switch", 0),
+        f.IntField("port", 0),
+        f.XStrField("padding", b""),
+    ]
+
+
 ETHER_SIZE = len(Ether(dst=CONTROLLER_MAC, src=CONTROLLER_MAC))
 LAYERS: dict[Kind, type[Layer]] = {
     Kind.DATA: Data,
@@ -224,6 +238,7 @@ LAYERS: dict[Kind, type[Layer]] = {
     Kind.KEEPALIVE: KeepAlive,
     Kind.HELLO: Hello,
     Kind.NOTICE: Notice,
+    Kind.PROBE: Probe,
 }
 
 bind_layers(Ether, NPS2, type=ETHER_TYPE)
@@ -234,7 +249,16 @@ for _kind, _layer in LAYERS.items():
 def header(kind: Kind, group: int, end: End, path: int = 0, **fields: Any) -> Packet:
     """Ether / NPS2 for a frame from `end`, or for a notice to it."""
     here, there = label(group, end, 0), label(group, end.other, path)
-    addresses = {Kind.HELLO: (here, CONTROLLER_MAC), Kind.NOTICE: (CONTROLLER_MAC, here)}
+    addresses = {
+        Kind.HELLO: (here, CONTROLLER_MAC),
+        Kind.NOTICE: (CONTROLLER_MAC, here),
+        Kind.PROBE: (CONTROLLER_MAC, CONTROLLER_MAC),
+    }
     src, dst = addresses.get(kind, (here, there))
     ours = NPS2(kind=kind.value, group=group, end=number(end), path=path, **fields)
     return Ether(src=src, dst=dst) / ours
+
+
+def is_ours(frame: bytes) -> bool:
+    """Whether a frame is nps2's. Others may use the same experimental EtherType."""
+    return frame[:2] == ADDRESS_PREFIX and int.from_bytes(frame[12:14]) == ETHER_TYPE

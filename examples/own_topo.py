@@ -1,12 +1,12 @@
 """Protect two hosts of your own Mininet network, then take the protection off again.
 
-sudo .venv/bin/python examples/own_topo.py
+sudo ./run python examples/own_topo.py
 """
 
 from mininet.net import Mininet
 from mininet.topo import Topo
 
-from nps2.experiments import Switch, protect, sandbox
+from nps2.plugin import Switch, protect, sandbox
 
 
 class Diamond(Topo):
@@ -26,10 +26,9 @@ with sandbox():  # an Open vSwitch of its own; leave this out to use the system'
 
     with protect(net, "h1", "h2") as protection:
         net.configLinkStatus("s1", "s3", "down")
-        net.configLinkStatus("s4", "s2", "down")
+        protection.cut(2, silent=True)
         print(net["h1"].cmd("ping -q -c 20 -i 0.02", net["h2"].IP()))
-        print("Margin:", protection.status().margin)
-        print("Not protected:", "; ".join(protection.status().shared))
+        print(protection.status())
 
-    print("Routes left:", net["h1"].cmd("ip route").strip())
+    print("Devices left:", net["h1"].cmd("ip -brief link").strip())
     net.stop()

@@ -1,13 +1,13 @@
 """Two protection groups on the same links, with another Ryu app in the same controller.
 
-sudo .venv/bin/python examples/two_groups.py
+sudo ./run python examples/two_groups.py
 """
 
 from pathlib import Path
 
 from mininet.net import Mininet
 
-from nps2.experiments import Controller, Switch, protect, sandbox
+from nps2.plugin import Controller, Switch, protect, sandbox
 
 with sandbox():
     net = Mininet(switch=Switch, controller=None)

@@ -4,7 +4,6 @@ import gc
 import logging
 import os
 import signal
-import socket
 import time
 from dataclasses import replace
 from select import select
@@ -19,7 +18,7 @@ from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters
 from nps2.transport.endpoint import Endpoint
 from nps2.transport.framing import WRAP
-from nps2.transport.uplink import Uplink
+from nps2.transport.uplink import SETTING_UP, STARTING, Uplink
 
 REVIEW_EVERY = 0.1  # seconds
 PAUSE = 0.002
@@ -57,7 +56,6 @@ class Agent:
             self._uplink = Uplink(group, end, len(settings.interfaces), _epoch())
         self._interfaces = list(range(len(settings.interfaces))) if settings.direct else []
         self._endpoint: Endpoint | None = None
-        self._senders: dict[int, socket.socket] = {}  # by path
         self._problem: str | None = None
         self._running = True
 
@@ -81,7 +79,7 @@ class Agent:
 
     def _carry(self, endpoint: Endpoint, until: float) -> None:
         """The hot loop."""
-        taps, network, senders = self._taps, self._ports, self._senders
+        taps, network = self._taps, self._ports
         connections = {tap.fd: connection for connection, tap in enumerate(taps)}
         fds = [*self._fds(), *connections]
         while (slept_at := time.monotonic()) < until:
@@ -103,7 +101,7 @@ class Agent:
                 elif fd != network.fd:
                     self._answer(now)
             if frames := endpoint.transmit(now):
-                ports.send(frames, senders)
+                network.send(frames)
                 if paused:
                     os.sched_yield()  # to the next hop, if it waits for this core
 
@@ -111,7 +109,7 @@ class Agent:
         readable, _, _ = select(self._fds(), (), (), max(0.0, until - time.monotonic()))
         for frame in self._ports.read():
             if self._uplink and frame.startswith(self._uplink.prefix):
-                self._uplink.hear(frame)
+                self._uplink.hear(frame, time.monotonic())
         if set(readable) - {self._ports.fd}:
             self._answer(time.monotonic())
 
@@ -121,8 +119,7 @@ class Agent:
         if interfaces and not (self._endpoint and self._endpoint.group.paths == len(interfaces)):
             group = self._group.but(paths=len(interfaces))
             self._endpoint = Endpoint(group, self._end, _epoch(), self._uplink)
-        senders = dict(enumerate(self._ports.senders))
-        self._senders = {p: senders[i] for p, i in enumerate(interfaces, 1) if i in senders}
+        self._ports.assign(interfaces)
         if (problem := self._current_problem(now)) != self._problem:
             self._problem = problem
             log.info(problem or f"Carrying traffic over {plural(len(interfaces), 'path')}.")
@@ -131,19 +128,24 @@ class Agent:
         return now + REVIEW_EVERY
 
     def _current_problem(self, now: float) -> str:
-        problem = self._endpoint.problem(now) if self._endpoint else "Waiting for paths."
+        problem = self._endpoint.problem(now) if self._endpoint else SETTING_UP
         return (problem and self._uplink and self._uplink.problem) or problem
 
     def _status(self, now: float) -> AgentStatus:
         problem = self._current_problem(now)
-        if self._endpoint:
-            return replace(self._endpoint.status(now), problem=problem)
-        return AgentStatus(self._group.id, self._end, problem, -1, Counters())
+        if not self._endpoint:
+            return AgentStatus(self._group.id, self._end, problem, -1, Counters())
+        status = replace(self._endpoint.status(now), problem=problem)
+        if uplink := self._uplink:
+            told = [uplink.problem] * (uplink.problem not in {"", problem, *STARTING})
+            status = replace(
+                status, troubles=(*told, *status.troubles), warnings=uplink.warnings(now)
+            )
+        return status
 
     def _say_hello(self, now: float, leaving: bool = False) -> None:
         if self._uplink:
-            hellos = self._uplink.hellos(self._status(now), now, leaving)
-            ports.send(enumerate(hellos), dict(enumerate(self._ports.senders)))
+            self._ports.greet(self._uplink.hellos(self._status(now), now, leaving))
 
     def _answer(self, now: float) -> None:
         if self._status_socket:

@@ -10,6 +10,8 @@ from pathlib import Path
 from nps2.errors import Error
 
 CLONE_NEWNET = 0x40000000
+OWN_NETWORK = Path("/proc/thread-self/ns/net")
+SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 TIMEOUT = 60  # seconds for a command
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -42,7 +44,7 @@ def run(*command: object, input: str = "") -> str:
 @contextmanager
 def network_namespace(path: Path | None) -> Iterator[None]:
     """Move this thread into the namespace at `path`, or a new one, for the length of the block."""
-    with Path("/proc/thread-self/ns/net").open() as home:
+    with OWN_NETWORK.open() as home:
         if path is None:
             call("unshare", CLONE_NEWNET)
         else:

@@ -1,4 +1,8 @@
-"""The agent's links to the network: one ring that all receive into, and a socket each to send."""
+"""The agent's links to the network: one ring that all receive into, and sockets to send by.
+
+Each path has a socket of its own, even where paths share an interface. A frame stays charged to
+its socket until it leaves the last queue on its way, so one slow path would fill a shared one.
+"""
 
 import ctypes
 import fcntl
@@ -6,13 +10,15 @@ import mmap
 import socket
 import struct
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
-from nps2.errors import Error
+from nps2.errors import Error, advice
+from nps2.hostagents import linux
 from nps2.wire import ETHER_TYPE
 
 SOL_PACKET, PACKET_ADD_MEMBERSHIP, PACKET_RX_RING, PACKET_VERSION = 263, 1, 5, 10
 PACKET_MR_PROMISC, TPACKET_V2, TP_STATUS_USER = 1, 1, 1
-SO_ATTACH_FILTER, SO_SNDBUFFORCE, SIOCGIFMTU = 26, 32, 0x8921
+SO_ATTACH_FILTER, SIOCGIFMTU = 26, 0x8921
 
 SLOT_OVERHEAD = 128  # bytes beside the MTU
 BLOCK = 1 << 16
@@ -25,7 +31,10 @@ _unpack = struct.Struct("8xIH").unpack_from
 class Ports:
     def __init__(self, interfaces: Sequence[str], mtu: int) -> None:
         self._receiver = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETHER_TYPE))
-        self.senders = [_sender(name, mtu) for name in interfaces]
+        self._interfaces, self._mtu = interfaces, mtu
+        self._greeters = [_sender(name, mtu) for name in interfaces]
+        self._senders: dict[int, socket.socket] = {}  # by path
+        self._ways: Sequence[int] = ()
         indices = [socket.if_nametoindex(name) for name in interfaces]
         for index in indices:  # frames are addressed to their path, not to the interface
             request = struct.pack("iHH8x", index, PACKET_MR_PROMISC, 0)
@@ -54,14 +63,29 @@ class Ports:
         self._at = at
         return frames
 
+    def assign(self, ways: Sequence[int]) -> None:
+        """Give each path in turn its interface, by number."""
+        if ways != self._ways:
+            self._ways = ways
+            names = {
+                p: self._interfaces[i] for p, i in enumerate(ways, 1) if i < len(self._interfaces)
+            }
+            self._senders = {path: _sender(name, self._mtu) for path, name in names.items()}
 
-def send(frames: Iterable[tuple[int, bytes]], senders: dict[int, socket.socket]) -> None:
-    """Send each frame by the socket of its number."""
-    for number, frame in frames:
-        try:
-            senders[number].send(frame)
-        except (OSError, KeyError):
-            continue  # down, full or not yet known: a loss on this path, and no wait for the rest
+    def send(self, frames: Iterable[tuple[int, bytes]]) -> None:
+        """Send each frame along its path."""
+        senders = self._senders
+        for path, frame in frames:
+            try:
+                senders[path].send(frame)
+            except (OSError, KeyError):
+                continue  # down, full or not yet known: a loss on this path, and no wait for others
+
+    def greet(self, hellos: Iterable[bytes]) -> None:
+        """Send a frame on each interface, from its own address: a host tracker may see it."""
+        for sender, hello in zip(self._greeters, hellos, strict=True):
+            with suppress(OSError):
+                sender.send(hello[:6] + sender.getsockname()[4] + hello[12:])
 
 
 def _sender(name: str, mtu: int) -> socket.socket:
@@ -73,8 +97,10 @@ def _sender(name: str, mtu: int) -> socket.socket:
         raise Error(f"There is no interface {name!r}. This host has: {names}.") from None
     reply = fcntl.ioctl(sender, SIOCGIFMTU, struct.pack("16s24x", name.encode()))
     if (actual := struct.unpack_from("16xi", reply)[0]) < mtu:
-        raise Error(f"{name} has an MTU of {actual}, not {mtu}. Try --mtu {actual} at both ends.")
-    sender.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 1 << 20)
+        raise Error(
+            f"{name} has an MTU of {actual}, not {mtu}. Try {advice(mtu=actual)} at both ends."
+        )
+    sender.setsockopt(socket.SOL_SOCKET, linux.SO_SNDBUFFORCE, 1 << 20)
     sender.bind((name, 0))
     return sender
 

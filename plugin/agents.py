@@ -1,26 +1,24 @@
 """The two agents of a protection group, run on Mininet hosts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from nps2.errors import Error
-from nps2.hostagents import linux
-from nps2.hostagents.agent import tap_mac
 from nps2.hostagents.settings import AgentSettings
 from nps2.hostagents.status_socket import ask
 from nps2.plugin.system.processes import (
     NPS2,
     Daemon,
     inside,
-    namespace,
     scratch_directory,
     wait_until,
 )
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, PathState
-from nps2.transport.health import SILENCE
+from nps2.transport.health import MAX_LAG, SILENCE
+from nps2.transport.uplink import STARTING
 
 
 class Agents:
@@ -50,11 +48,33 @@ class Agents:
     def problem(self) -> str:
         return next((status.problem for status in self.status().values() if status.problem), "")
 
+    def wait_paths(self, timeout: float = 20) -> None:
+        """Wait until both have their paths. If the controller says why it has none, don't wait."""
+
+        def have_paths() -> bool:
+            without = [status.problem for status in self.status().values() if not status.paths]
+            if refusal := next((problem for problem in without if problem not in STARTING), ""):
+                raise Error(refusal)
+            return not without
+
+        wait_until(have_paths, self.problem, timeout)
+
     def wait_ready(self, timeout: float = 20) -> None:
         """Wait until traffic can flow, and has had the time to be heard on every path."""
         wait_until(lambda: not self.problem(), self.problem, timeout)
         with suppress(Error):  # a path may well be cut
-            wait_until(self._all_up, "", timeout=SILENCE)
+            wait_until(self._all_up, "", timeout=SILENCE + MAX_LAG)
+
+    def wait_for(self, paths: Iterable[int], up: bool, timeout: float = 10) -> None:
+        """Wait until both agents see these paths up, or see them fail."""
+        wanted = set(paths)
+
+        def seen() -> bool:
+            states = [p.state for s in self.status().values() for p in s.paths if p.path in wanted]
+            known = len(states) == 2 * len(wanted)
+            return known and all((state is PathState.UP) == up for state in states)
+
+        wait_until(seen, f"The agents don't see the paths {'up' if up else 'fail'}.", timeout)
 
     def _all_up(self) -> bool:
         paths = (path for status in self.status().values() for path in status.paths)
@@ -64,21 +84,3 @@ class Agents:
         for daemon in self.daemons.values():
             daemon.stop()
         self._directory.cleanup()
-
-
-def add_tap(host: Any, name: str, group: int, end: End, connection: int, peer: str) -> str:
-    """Give a host a TAP device that outlives its agent, and return what the agent calls it."""
-    configure(
-        host,
-        [
-            f"tuntap add dev {name} mode tap",
-            f"link set dev {name} address {tap_mac(group, end, connection)} up",
-            f"neighbour add {peer} lladdr {tap_mac(group, end.other, connection)} dev {name}",
-        ],
-    )
-    return f"{name}@{namespace(host)}"
-
-
-def configure(host: Any, commands: Sequence[str]) -> None:
-    """Run `ip` commands on a host."""
-    linux.run(*inside(host), "ip", "-batch", "-", input="\n".join(commands) + "\n")

@@ -1,9 +1,11 @@
-"""A protection group's state, from both agents and the controller together."""
+"""A protection's state, from both agents together, and as a table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from nps2.controller.status import ControllerStatus
+from nps2 import display
+from nps2.errors import plural
 from nps2.settings import End
 from nps2.status import AgentStatus, PathState
 
@@ -16,30 +18,90 @@ class PathSummary:
 
 
 @dataclass(frozen=True)
+class Layout:
+    """What stays the same while a protection is in force."""
+
+    title: str
+    hosts: dict[End, str]
+    routes: Sequence[tuple[str, ...]]
+    shared: tuple[str, ...]
+    covered: dict[End, tuple[str, ...]]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Status:
     margin: int  # further path failures that can be survived
     exceeded: bool  # more paths are bad than the code can make up for
-    problem: str
+    problem: str  # empty when all is well but for the margin
     paths: tuple[PathSummary, ...]
     shared: tuple[str, ...]  # where disjointness ends
     agents: dict[End, AgentStatus]
+    title: str
+    hosts: dict[End, str]
+    covered: dict[End, tuple[str, ...]]  # traffic between these two sets of addresses is protected
+    warnings: tuple[str, ...]  # of what does no harm yet
 
     @classmethod
-    def of(cls, agents: dict[End, AgentStatus], controller: ControllerStatus | None) -> "Status":
-        groups = controller.groups if controller else ()
-        group = next((group for group in groups if group.id == agents[End.SINK].group), None)
-        routes = {route.path: route.switches for route in group.paths} if group else {}
+    def of(cls, agents: dict[End, AgentStatus], layout: Layout) -> "Status":
+        both = zip(agents[End.SOURCE].paths, agents[End.SINK].paths, layout.routes, strict=False)
         paths = tuple(
-            PathSummary(a.path, _joint_state([a.state, b.state]), routes.get(a.path, ()))
-            for a, b in zip(agents[End.SOURCE].paths, agents[End.SINK].paths, strict=False)
+            PathSummary(a.path, _joint([a.state, b.state]), route) for a, b, route in both
         )
         margin = min(agent.margin for agent in agents.values())
-        problem = next((agent.problem for agent in agents.values() if agent.problem), "")
-        return cls(margin, margin < 0, problem, paths, group.shared if group else (), agents)
+        troubles = dict.fromkeys(t for agent in agents.values() for t in agent.troubles)
+        problem = next((a.problem for a in agents.values() if a.problem), " ".join(troubles))
+        warnings = dict.fromkeys(
+            [*layout.warnings, *(w for a in agents.values() for w in a.warnings)]
+        )
+        named = layout.title, layout.hosts, layout.covered, tuple(warnings)
+        return cls(margin, margin < 0, problem, paths, layout.shared, agents, *named)
+
+    def verdict(self) -> str:
+        if any(agent.problem for agent in self.agents.values()):
+            return self.problem
+        if self.exceeded:
+            excess = f"Protection exceeded by {plural(-self.margin, 'path')}: packets can be lost."
+            return f"{excess} {self.problem}".strip()
+        margin = f"Margin: {plural(self.margin, 'more failure')} can be survived."
+        return f"{self.problem or 'Protected.'} {margin}"
+
+    def __str__(self) -> str:
+        table = display.table(
+            ">path", "state", ">data", ">parity", ">recovered", ">lag ms", "route"
+        )
+        for path, seen in zip(self.paths, self.agents[End.SINK].paths, strict=False):
+            figures = (f"{n:,}" for n in (seen.data, seen.parity, seen.recovered))
+            route = " – ".join(path.route)
+            table.add_row(str(path.path), path.state, *figures, f"{seen.lag_ms:.1f}", route)
+        lines = [self.title, self.verdict(), "", display.text(table), ""]
+        lines += [f"At {self.hosts[end]}: {_summary(self.agents[end])}" for end in reversed(End)]
+        lines.append(f"Covered: {' ↔ '.join(', '.join(self.covered[end]) for end in End)}.")
+        lines.append(f"Shared, so not protected: {'; '.join(self.shared)}.")
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _joint_state(states: Sequence[PathState]) -> PathState:
+def _joint(states: Sequence[PathState]) -> PathState:
     if set(states) == {PathState.ONE_WAY, PathState.SILENT}:
         return PathState.ONE_WAY
     order = [PathState.DOWN, PathState.SILENT, PathState.LOSSY, PathState.ONE_WAY, PathState.UP]
     return min(states, key=order.index)
+
+
+def _summary(agent: AgentStatus) -> str:
+    counters = agent.counters
+
+    def reasons(counts: Mapping[Any, int]) -> str:
+        return ", ".join(f"{key.replace('_', ' ')} {n:,}" for key, n in counts.items() if n)
+
+    parts = [f"{counters.frames_delivered:,} frames delivered, {counters.frames_lost:,} lost"]
+    if counters.symbols_recovered:
+        parts += [
+            f"{counters.symbols_recovered:,} symbols recovered ({reasons(counters.recovered)})"
+        ]
+    if counters.frames_shed:
+        parts += [f"{counters.frames_shed:,} outgoing frames shed"]
+    if any(counters.dropped.values()):
+        parts += [f"dropped ({reasons(counters.dropped)})"]
+    parts += [f"skew {agent.skew_ms:.1f} ms, gives up after {agent.give_up_ms:.0f} ms"]
+    return "; ".join(parts) + "."

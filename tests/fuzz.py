@@ -13,6 +13,7 @@ with atheris.instrument_imports(include=["nps2"]):
     from nps2 import Error
     from nps2.controller import plan
     from nps2.controller.coordinator import Coordinator
+    from nps2.controller.fabric import PortState
     from nps2.controller.rules import Port
     from nps2.settings import End, Group
     from nps2.topologies import layout
@@ -47,9 +48,9 @@ def frames(data):
 
 
 def control(data):
-    Uplink(GROUP, End.SINK, 1, 0).hear(NOTICE.stamp(1, 0, 0, 0, data))
+    Uplink(GROUP, End.SINK, 1, 0).hear(NOTICE.stamp(1, 0, 0, 0, data), 0)
     coordinator = Coordinator(1)
-    coordinator.switch_joined(1, {1: True, 2: True}, [], 0)
+    coordinator.switch_joined(1, dict.fromkeys((1, 2), PortState.UP), [], 0)
     for port, hello in enumerate(HELLOS, 1):
         coordinator.packet_in(Port(1, port), data, 0)
         coordinator.packet_in(Port(1, port), hello.stamp(1, 0, 0, 0, data), 0)

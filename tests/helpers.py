@@ -80,7 +80,7 @@ def heal(lab, traffic, paths):
     )
     sent = traffic.figures().sent
     wait_until(lambda: traffic.figures().received >= sent, "The stream doesn't catch up.")
-    lab.wait_for(paths, up=True)
+    lab.agents.wait_for(paths, up=True)
 
 
 def cut_every_pair(lab, traffic, silent=False, packets=150):

@@ -9,6 +9,8 @@ from functools import cached_property
 
 from nps2.errors import InputError
 
+MS_PER_KM = 0.005  # light in fibre
+
 NodeId = int | str
 
 
@@ -25,6 +27,13 @@ class Link:
     a: NodeId
     b: NodeId
     km: float | None = None
+    mbit: float | None = None  # its own rate, in Mbit/s
+    ms: float | None = None  # its own delay, one way
+
+    @property
+    def delay_ms(self) -> float | None:
+        """As given, or else what its length takes."""
+        return self.km * MS_PER_KM if self.ms is None and self.km is not None else self.ms
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,13 @@ class Topology:
     def dpids(self) -> dict[NodeId, int]:
         """Each node's OpenFlow datapath id: its place in the input, from 1."""
         return {node.id: dpid for dpid, node in enumerate(self.nodes, 1)}
+
+    def numbered(self) -> "Topology":
+        """With datapath ids for ids, and names for labels."""
+        ids, names = self.dpids, self.names
+        nodes = tuple(replace(node, id=ids[node.id], label=names[node.id]) for node in self.nodes)
+        links = tuple(replace(link, a=ids[link.a], b=ids[link.b]) for link in self.links)
+        return replace(self, nodes=nodes, links=links, ends=None)
 
     def keeping(self, ids: Collection[NodeId]) -> "Topology":
         """The part that these nodes span."""

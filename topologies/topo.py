@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 
 from mininet.topo import Topo
 
@@ -17,21 +18,30 @@ Port = tuple[int, int]  # a datapath id and a port number
 
 
 class GraphTopo(Topo):  # type: ignore[misc]
-    """A switch for each node, called by the node's own name as far as Linux allows."""
+    """A switch for each node, called by the node's own name as far as Linux allows.
+
+    A switch's parameters hold its node as `site`, and a link's hold its length as `km`.
+    """
 
     def build(self, topology: Topology, taken: Collection[str] = ()) -> None:
+        self.topology = topology
         self.switch_names = _switch_names(topology, {*taken, *RESERVED})
         self.link_ports: list[tuple[Port, Port]] = []  # in the order of the topology's links
         self._dpids = topology.dpids
         self._ports: Counter[NodeId] = Counter()
+        sites = {node.id: replace(node, label=topology.names[node.id]) for node in topology.nodes}
         for node, name in self.switch_names.items():
-            self.addSwitch(name, dpid=f"{self._dpids[node]:016x}")
+            self.addSwitch(name, dpid=f"{self._dpids[node]:016x}", site=sites[node])
         for link in topology.links:
             a, b = self._next_port(link.a), self._next_port(link.b)
             switches = self.switch_names[link.a], self.switch_names[link.b]
             names = {"intfName1": interface_name(*a), "intfName2": interface_name(*b)}
-            self.addLink(*switches, port1=a[1], port2=b[1], **names)
+            self.addLink(*switches, port1=a[1], port2=b[1], km=link.km, **names)
             self.link_ports.append((a, b))
+
+    def switches(self, sort: bool = True) -> list[str]:
+        """In the topology's order, by which equal plans are chosen."""
+        return list(self.switch_names.values())
 
     def attach(self, host: str, interface: str, node: NodeId) -> Port:
         """Link a host's interface to a node's switch."""

@@ -1,45 +1,17 @@
-"""Disjoint paths of least total cost, as a minimum-cost flow with a unit of flow for each path.
+"""Plans: the paths between two ends of a topology, each a node, a set of nodes or a host."""
 
-Taking shortest paths one by one would not do: the first may block two others.
-"""
-
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-
-import networkx as nx
+from itertools import product
 
 from nps2.code import check_size
-from nps2.errors import InputError, plural
+from nps2.controller.planning.access import Access
+from nps2.controller.planning.flow import FlowNetwork, PlannedPath, TooFewPathsError
+from nps2.errors import InputError
 from nps2.settings import MAX_PATHS, Disjoint, Group, Weight
-from nps2.topologies.graph import NodeId, Topology
-
-MS_PER_KM = 0.005  # light in fibre
-
-# Vertices of the flow network are (node, side), so that a node can have a capacity of its own.
-Vertex = tuple[NodeId, str]
-START: Vertex = ("", "start")
-FINISH: Vertex = ("", "finish")
-_AUGMENT = nx.flow.edmonds_karp  # the flows are small, which suits augmenting paths
-
-
-class TooFewPathsError(InputError):
-    """The network has fewer disjoint paths than were needed."""
-
-
-@dataclass(frozen=True)
-class PlannedPath:
-    nodes: tuple[NodeId, ...]  # source first
-    links: tuple[int, ...]  # indices into the topology's links
-    km: float | None
-
-    @property
-    def hops(self) -> int:
-        return len(self.links)
-
-    @property
-    def ends(self) -> tuple[NodeId, NodeId]:
-        return self.nodes[0], self.nodes[-1]
+from nps2.topologies.graph import MS_PER_KM, NodeId, Topology
 
 
 @dataclass(frozen=True)
@@ -59,6 +31,11 @@ class Plan:
             return None
         return (max(lengths) - min(lengths)) * MS_PER_KM
 
+    @property
+    def uses(self) -> Counter[int]:
+        """How many paths cross each link. Only a host's own links may have more than one."""
+        return Counter(link for path in self.paths for link in path.links)
+
     def again(self, paths: int, weight: Weight | None = None) -> "Plan":
         """The best plan between the same ends with another number of paths."""
         ends, weight = (self.sources, self.sinks), weight or self.weight
@@ -77,7 +54,8 @@ def plan(
 ) -> Plan:
     """Find `paths` disjoint paths between two nodes or sets of nodes, given by id or label.
 
-    Without `paths`, find as many as there are. There must be more than `failures`.
+    Without `paths`, find as many as there are. There must be more than `failures`. The paths of
+    a host with too few links share them, and are disjoint from its switches on.
     """
     sources, sinks = _nodes(topology, source), _nodes(topology, sink)
     if both := [topology.names[node] for node in sources if node in sinks]:
@@ -85,15 +63,53 @@ def plan(
     if paths is not None:
         check_size(paths, failures)
     choices = Group.parse({"disjoint": disjoint, "weight": weight})
-    weight = choices.weight
-    if any(link.km is None for link in topology.links):
-        weight = Weight.HOPS
-    network = _FlowNetwork(topology, sources, sinks, choices.disjoint, weight)
-    most = network.most_paths()
-    if most < (paths or failures + 1):
-        raise TooFewPathsError(network.shortage(most, paths, failures))
-    found = network.cheapest(paths or min(most, MAX_PATHS))
-    return Plan(topology, tuple(sources), tuple(sinks), found, network.disjoint, network.weight)
+    weight = _known(choices.weight, topology)
+    first, last = Access(topology, sources), Access(topology, sinks)
+
+    def between(starts: list[NodeId], ends: list[NodeId]) -> Plan:
+        network = FlowNetwork(topology, starts, ends, choices.disjoint, weight)
+        most = network.most_paths()
+        if most < (paths or failures + 1):
+            raise TooFewPathsError(network.shortage(most, paths, failures))
+        # Left to choose, a host with enough links to survive cuts of them gets a path for each.
+        enough = [len(end.links) for end in (first, last) if len(end.links) > failures]
+        found = network.cheapest(paths or min(most, MAX_PATHS, *enough))
+        whole = last.extend(first.extend(found, at=0), at=-1)
+        return Plan(topology, tuple(sources), tuple(sinks), whole, choices.disjoint, weight)
+
+    common = [topology.names[switch] for switch in first.switches if switch in last.switches]
+    *stricter, loosest = product(first.choices(bool(common)), last.choices(bool(common)))
+    for starts, ends in stricter:
+        with suppress(TooFewPathsError):
+            if set(starts).isdisjoint(ends):
+                return between(starts, ends)
+    if common:
+        hosts = " and ".join(topology.names[end[0]] for end in (sources, sinks))
+        raise TooFewPathsError(
+            f"{hosts} are both on the switch {common[0]}, so there are no paths between switches "
+            "to protect. Choose hosts on different switches."
+        )
+    return between(*loosest) if set(loosest[0]).isdisjoint(loosest[1]) else between(sources, sinks)
+
+
+def plan_for(
+    topology: Topology,
+    source: NodeId | Sequence[NodeId],
+    sink: NodeId | Sequence[NodeId],
+    group: Group,
+) -> Plan:
+    """The plan that a group's settings ask for."""
+    options = group.model_dump(include={"paths", "failures", "disjoint", "weight"})
+    found = plan(topology, source, sink, **options)
+    group.but(paths=len(found.paths))  # checks the protection paths against their number
+    return found
+
+
+def _known(weight: Weight, topology: Topology) -> Weight:
+    """The weight that was asked for, or hops if the topology doesn't give it."""
+    has_lengths = all(link.km is not None for link in topology.links)
+    has_delays = has_lengths or any(link.ms is not None for link in topology.links)
+    return weight if (has_delays if weight is Weight.DELAY else has_lengths) else Weight.HOPS
 
 
 def _nodes(topology: Topology, given: NodeId | Sequence[NodeId]) -> list[NodeId]:
@@ -102,117 +118,3 @@ def _nodes(topology: Topology, given: NodeId | Sequence[NodeId]) -> list[NodeId]
         raise InputError("A plan needs at least one source and one sink.")
     nodes = (name if name in topology.names else topology.find(name) for name in names)
     return list(dict.fromkeys(nodes))
-
-
-class _FlowNetwork:
-    def __init__(
-        self,
-        topology: Topology,
-        sources: Collection[NodeId],
-        sinks: Collection[NodeId],
-        disjoint: Disjoint,
-        weight: Weight,
-    ) -> None:
-        self.topology, self.sources, self.sinks = topology, sources, sinks
-        self.disjoint, self.weight = disjoint, weight
-        # Parallel links are arcs of their own for the costs, and add up for the count.
-        self._arcs: nx.MultiDiGraph[Vertex] = nx.MultiDiGraph()
-        self._capacities: nx.DiGraph[Vertex] = nx.DiGraph()
-        self._capacities.add_nodes_from([START, FINISH])
-        scale = 2 * len(topology.nodes) * len(topology.links) + 1  # above all tie-breaks together
-        for tail, head, link in self._all_arcs():
-            cost = 0 if link is None else self._cost(link) * scale + self._tie_break(link)
-            self._arcs.add_edge(tail, head, capacity=1, weight=cost, link=link)
-            self._capacities.add_edge(tail, head, capacity=self._arcs.number_of_edges(tail, head))
-
-    def most_paths(self) -> int:
-        return int(nx.maximum_flow_value(self._capacities, START, FINISH, flow_func=_AUGMENT))
-
-    def cheapest(self, count: int) -> tuple[PlannedPath, ...]:
-        self._arcs.nodes[START]["demand"], self._arcs.nodes[FINISH]["demand"] = -count, count
-        _, flow = nx.network_simplex(self._arcs)
-        onward = defaultdict(list)
-        for tail, head, key, arc in self._arcs.edges(keys=True, data=True):
-            if flow[tail][head][key]:
-                onward[tail].append((head, arc["link"]))
-        found = []
-        for _ in range(count):  # every link costs something, so the flow has no cycle
-            vertex, links = START, []
-            while vertex != FINISH:
-                vertex, link = onward[vertex].pop(0)
-                links += [] if link is None else [link]
-            found.append(self._path(links))
-        order = self.topology.dpids
-        found.sort(key=lambda p: (sum(map(self._cost, p.links)), [order[n] for n in p.nodes]))
-        return tuple(found)
-
-    def shortage(self, most: int, paths: int | None, failures: int) -> str:
-        """Say what limits the paths to `most`, and what would work."""
-        names = self.topology.names
-        source, sink = ("/".join(names[n] for n in end) for end in (self.sources, self.sinks))
-        if not most:
-            return f"No path joins {source} and {sink}: they are in separate parts of the network."
-        need = f"{paths} were asked for"
-        if paths is None:
-            need = f"surviving {plural(failures, 'failure')} takes {failures + 1}"
-        ways = [f"--paths {most}"] if paths else []
-        if most <= failures:
-            ways.append(f"--failures {most - 1}")
-        advice = f"Try {' '.join(ways)}."
-        if most == 1:
-            advice = "One path can't protect itself. For a host with one link, name its switch."
-        if self.disjoint is Disjoint.NODE:
-            loose = _FlowNetwork(
-                self.topology, self.sources, self.sinks, Disjoint.LINK, self.weight
-            )
-            if loose.most_paths() >= (paths or failures + 1):
-                advice += " With --disjoint link there are enough."
-        return (
-            f"{source} and {sink} are joined by {plural(most, f'{self.disjoint}-disjoint path')}, "
-            f"and {need}. The bottleneck is {', '.join(self._bottleneck())}. {advice}"
-        )
-
-    def _bottleneck(self) -> Iterator[str]:
-        names = self.topology.names
-        _, (near, _) = nx.minimum_cut(self._capacities, START, FINISH, flow_func=_AUGMENT)
-        for tail, head, arc in self._arcs.edges(data=True):
-            if tail in near and head not in near:
-                if (index := arc["link"]) is None:
-                    yield f"the node {names[tail[0]]}"
-                else:
-                    link = self.topology.links[index]
-                    yield f"{names[link.a]}–{names[link.b]}"
-
-    def _all_arcs(self) -> Iterator[tuple[Vertex, Vertex, int | None]]:
-        """Each arc, with its link. The order doesn't depend on how the input lists the links."""
-        order, links = self.topology.dpids, self.topology.links
-        split = self.disjoint is Disjoint.NODE
-        if split:
-            yield from (((node, "in"), (node, "out"), None) for node in order)
-        arcs = [(link.a, link.b, index) for index, link in enumerate(links)]
-        arcs += [(b, a, index) for a, b, index in arcs]
-        hosts = {node.id for node in self.topology.nodes if node.is_host}
-        no_exit = {*self.sinks, *hosts.difference(self.sources)}
-        for a, b, index in sorted(arcs, key=lambda arc: (order[arc[0]], order[arc[1]], arc[2])):
-            if a != b and a not in no_exit and b not in self.sources:
-                tail = START if a in self.sources else (a, "out" if split else "in")
-                yield tail, FINISH if b in self.sinks else (b, "in"), index
-
-    def _cost(self, index: int) -> int:
-        """A whole number, as the network simplex needs: metres, or one for a hop."""
-        km = self.topology.links[index].km
-        return max(1, round(km * 1000)) if self.weight is Weight.KM and km else 1
-
-    def _tie_break(self, index: int) -> int:
-        """Of equally good plans, prefer the one through the nodes that the input lists first."""
-        link, order = self.topology.links[index], self.topology.dpids
-        return order[link.a] + order[link.b]
-
-    def _path(self, indices: list[int]) -> PlannedPath:
-        links = [self.topology.links[index] for index in indices]
-        nodes = [links[0].a if links[0].a in self.sources else links[0].b]
-        for link in links:
-            nodes.append(link.b if link.a == nodes[-1] else link.a)
-        lengths = [link.km for link in links if link.km is not None]
-        km = sum(lengths) if len(lengths) == len(links) else None
-        return PlannedPath(tuple(nodes), tuple(indices), km)

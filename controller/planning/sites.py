@@ -2,7 +2,7 @@
 
 from pydantic import Field, field_validator
 
-from nps2.controller.planning.planner import Plan, plan
+from nps2.controller.planning.planner import Plan, plan_for
 from nps2.errors import InputError
 from nps2.settings import Group, Settings, Weight
 from nps2.topologies import Topology, load
@@ -27,10 +27,7 @@ class Sites(Settings):
     def plan(self, group: Group) -> Plan:
         name = self.topology or f"parallel:{group.paths or 6}"
         topology = load(name, self.encoding, assume_km=group.weight is Weight.KM)
-        options = group.model_dump(include={"paths", "failures", "disjoint", "weight"})
-        found = plan(topology, *self._ends(topology), **options)
-        group.but(paths=len(found.paths))  # checks the protection paths against their number
-        return found
+        return plan_for(topology, *self._ends(topology), group)
 
     def _ends(self, topology: Topology) -> tuple[list[NodeId], list[NodeId]]:
         """As named. Otherwise the topology's natural ends, or its best-connected sites."""

@@ -25,6 +25,7 @@ from nps2.transport.framing import (
     HEADER_SIZE,
     KEEPALIVE,
     WRAP,
+    Template,
     fault,
     templates,
     unwrap,
@@ -37,6 +38,7 @@ PEER_GONE = MAX_LAG + KEEPALIVE_EVERY  # seconds without a keep-alive
 LAG_GAIN = 0.25
 
 _UNEXPECTED = (False, None, 0)
+_PROBE = Template(Kind.PROBE, 0, End.SOURCE).prefix
 
 
 class Endpoint:
@@ -139,9 +141,11 @@ class Endpoint:
         )
 
     def _take_other(self, prefix: bytes, frame: bytes, now: float) -> Drop | None:
+        if prefix == _PROBE:  # the controller is looking for links
+            return None
         if self._uplink is None or prefix != self._uplink.prefix:
             return fault(frame) or Drop.FOREIGN
-        drop = self._uplink.hear(frame)
+        drop = self._uplink.hear(frame, now)
         self.notice(self._uplink.down, now)
         return drop
 

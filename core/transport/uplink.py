@@ -1,5 +1,7 @@
 """An agent's conversation with the controller: hellos out, notices in."""
 
+from math import inf
+
 from nps2 import wire
 from nps2.settings import MAX_PATHS, End, Group
 from nps2.status import AgentStatus, Drop
@@ -8,19 +10,27 @@ from nps2.wire import Kind
 
 HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
 HELLO_EVERY_AT_FIRST = 0.1
+CONTROLLER_GONE = 3.5 * HELLO_EVERY
+
+# The problems that pass by themselves while a group starts. Any other needs the user.
+UNANSWERED = "No controller has answered yet."
+SETTING_UP = "The controller is still setting up the paths."
+ABSENT = {end: f"No agent has said hello at the {end} end." for end in End}
+STARTING = {UNANSWERED, SETTING_UP, *ABSENT.values()}
 
 
 class Uplink:
     def __init__(self, group: Group, end: End, interfaces: int, epoch: int) -> None:
         self.interfaces: list[int] = []  # for each installed path, the one that it leaves by
         self.down = 0  # paths, as a mask
-        self.problem = "No controller has answered yet."
+        self.problem = UNANSWERED
         self.hello_at = 0.0
         self.prefix = Template(Kind.NOTICE, group.id, end).prefix
         self._hellos = [Template(Kind.HELLO, group.id, end, i) for i in range(interfaces)]
         self._group = group
         self._epoch = epoch
         self._latest = b""
+        self._heard_at = -inf
         self._controller, self._serial = -1, 0
 
     def hellos(self, status: AgentStatus, now: float, leaving: bool = False) -> list[bytes]:
@@ -37,8 +47,14 @@ class Uplink:
         body = bytes(hello)
         return [template.stamp(self._epoch, 0, 0, 0, body) for template in self._hellos]
 
-    def hear(self, frame: bytes) -> Drop | None:
+    def warnings(self, now: float) -> tuple[str, ...]:
+        if self.interfaces and now - self._heard_at > CONTROLLER_GONE:
+            return ("The controller doesn't answer. Traffic and recovery go on without it.",)
+        return ()
+
+    def hear(self, frame: bytes, now: float) -> Drop | None:
         """Take a frame that starts with `prefix`."""
+        self._heard_at = now
         if frame == self._latest:
             return None
         header = dissect(frame, Kind.NOTICE)

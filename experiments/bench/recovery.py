@@ -35,7 +35,7 @@ def _gap(lab: Lab, paths: list[int]) -> float:
         lab.cut(paths, silent=True)
         gap = stream.wait().longest_gap_ms
     lab.heal()
-    lab.wait_for(paths, up=True)
+    lab.agents.wait_for(paths, up=True)
     return gap
 
 

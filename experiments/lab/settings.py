@@ -5,12 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
 
-from nps2.controller.planning.planner import MS_PER_KM, Plan
+from nps2.controller.planning.planner import Plan
 from nps2.controller.planning.sites import Sites
 from nps2.controller.settings import Framework
 from nps2.errors import InputError, plural
 from nps2.settings import Group
 from nps2.topologies import Topology
+from nps2.topologies.graph import MS_PER_KM
 
 MAX_SWITCHES = 100  # one process runs them all, and each slows the others
 
@@ -34,7 +35,7 @@ class Network(Sites):
 
     def plan(self, group: Group) -> Plan:
         """On what is worth emulating: no other hosts, and of a large network only the paths."""
-        found = super().plan(group)
+        found = _from_switches(super().plan(group))
         topology, keep = found.topology, {node for path in found.paths for node in path.nodes}
         if len(topology.nodes) <= MAX_SWITCHES:
             keep |= {node.id for node in topology.nodes if not node.is_host}
@@ -55,3 +56,14 @@ class Network(Sites):
                 "come from distance. Give it in ms, as in --delay 2."
             )
         return [(link.km or 0) * MS_PER_KM for link in topology.links]
+
+
+def _from_switches(plan: Plan) -> Plan:
+    """Leave out a host whose links the paths share. The lab's own has a link for each."""
+    ends = [plan.sources, plan.sinks]
+    for side, (link, node) in enumerate([(0, 1), (-1, -2)]):
+        if any(plan.uses[path.links[link]] > 1 for path in plan.paths):
+            ends[side] = tuple(dict.fromkeys(path.nodes[node] for path in plan.paths))
+    if ends == [plan.sources, plan.sinks]:
+        return plan
+    return replace(plan, sources=ends[0], sinks=ends[1]).again(len(plan.paths))

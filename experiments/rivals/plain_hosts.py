@@ -5,14 +5,13 @@ import os
 from pathlib import Path
 from typing import Any
 
-from nps2.controller.planning.planner import Plan, PlannedPath
+from nps2.controller.planning.flow import PlannedPath
+from nps2.controller.planning.planner import Plan
 from nps2.controller.rules import Hop, Port, hops_through
 from nps2.experiments.rivals import ADDRESSES, HOSTS, MACS, REROUTE_CHART, Baseline, failover
 from nps2.hostagents import linux
-from nps2.plugin.agents import configure
-from nps2.plugin.system.doctor import has_kernel_datapath
 from nps2.plugin.system.ovs import ofctl
-from nps2.plugin.system.processes import inside, wait_until
+from nps2.plugin.system.processes import configure, wait_until
 from nps2.settings import End, Weight
 from nps2.topologies.topo import GraphTopo, interface_name
 
@@ -48,8 +47,6 @@ class PlainHosts:
             host = net[HOSTS[end]]
             neighbour = f"{ADDRESSES[end.other]} lladdr {MACS[end.other]} dev {host.intf()}"
             configure(host, [f"neighbour add {neighbour}"])
-            if not has_kernel_datapath():  # or frames would go on with their checksums left to do
-                linux.run(*inside(host), "ethtool", "--offload", host.intf(), "tx", "off")
         if self.baseline is Baseline.REROUTE:
             return
         names = {int(switch.dpid, 16): switch.name for switch in net.switches}

@@ -81,7 +81,7 @@ class _Run:
         )
 
     def _udp(self) -> dict[str, Any]:
-        traffic, before = self._traffic, self._lab.links.bytes_carried()
+        traffic, before = self._traffic, self._lab.bytes_carried()
         job = traffic.seconds, traffic.rate / len(self._hosts), traffic.sizes, self._trial.seed
         with ExitStack() as stack:
             streams = [
@@ -90,7 +90,7 @@ class _Run:
             self._play()
             figures = [stream.wait() for stream in streams]
         delivered = sum(f.bytes for f in figures)
-        carried = self._lab.links.bytes_carried() - before
+        carried = self._lab.bytes_carried() - before
         medians = [f.latency_ms for f in figures if f.latency_ms is not None]
         counts = ("sent", "lost", "duplicated", "reordered", "corrupt")
         return {
@@ -108,8 +108,8 @@ class _Run:
         return {"tcp_mbit": sum(goodputs), "source_mbit": goodputs}
 
     def _play(self) -> None:
-        links, start = self._lab.links, time.monotonic()
-        middles = [links[path.links[path.hops // 2]] for path in self._setup.plan.paths]
+        links, start = self._lab.protection.links, time.monotonic()
+        middles = [self._lab.links[path.links[path.hops // 2]] for path in self._setup.plan.paths]
         for event in sorted(self._trial.timeline.events, key=lambda event: event.at):
             time.sleep(max(0, start + event.at - time.monotonic()))
             links.heal(middles[path - 1] for path in event.heal)
@@ -122,7 +122,7 @@ class _Run:
         if lab.plain:
             lab.plain.wait_ready()
         else:
-            lab.wait_for(range(1, len(lab.plan.paths) + 1), up=True)
+            lab.agents.wait_for(range(1, len(lab.plan.paths) + 1), up=True)
         wait_until(self._is_clear, "The network doesn't recover between trials.")
 
     def _is_clear(self) -> bool:

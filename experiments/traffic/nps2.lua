@@ -6,7 +6,7 @@
 
 local nps2 = Proto("nps2", "Network protection by coding")
 local VERSION, ETHER_TYPE = 1, 0x88B5
-local KINDS = { [0] = "data", "parity", "keepalive", "hello", "notice" }
+local KINDS = { [0] = "data", "parity", "keepalive", "hello", "notice", "probe" }
 
 local fields = {}
 
@@ -52,7 +52,7 @@ local TERMS = layout("nps2.terms.", {
   { "connections", "uint8" },
   { "moving", "uint8", base.DEC, { [0] = "off", "on" } },
   { "disjoint", "uint8", base.DEC, { [0] = "link", "node" } },
-  { "weight", "uint8", base.DEC, { [0] = "hops", "km" } },
+  { "weight", "uint8", base.DEC, { [0] = "hops", "km", "delay" } },
   { "window", "uint16" },
   { "mtu", "uint16" },
   { "protection", "uint64", base.HEX },
@@ -72,6 +72,7 @@ local HELLO = layout("nps2.hello.", {
   { "recovered", "uint64" },
 })
 local NOTICE = layout("nps2.notice.", { { "down", "uint64", base.HEX }, { "paths", "uint8" } })
+local PROBE = layout("nps2.probe.", { { "switch", "uint64", base.HEX }, { "port", "uint32" } })
 local INTERFACE = layout("nps2.notice.", { { "interfaces", "uint8" } })
 local PROBLEM_LENGTH = layout("nps2.notice.", { { "length", "uint16" } })
 local SEQUENCE = layout("nps2.keepalive.", { { "sequences", "uint32" } })
@@ -124,6 +125,9 @@ function nps2.dissector(bytes, packet, root)
     local length = take(PROBLEM_LENGTH).length:uint()
     if length > 0 then tree:add_packet_field(PROBLEM, bytes(at, length), ENC_UTF_8) end
     detail = "paths down: 0x" .. notice.down:uint64():tohex()
+  elseif kind == "probe" then
+    local probe = take(PROBE)
+    detail = string.format("switch 0x%s, port %.0f", probe.switch:uint64():tohex(), probe.port:uint())
   end
   packet.cols.info = string.format("group %d %s: %s", header.group:uint(), kind or "unknown", detail)
 end

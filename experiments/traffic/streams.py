@@ -16,7 +16,6 @@ from nps2.errors import Error
 from nps2.hostagents import linux
 from nps2.plugin.system.doctor import require_program
 from nps2.plugin.system.processes import PYTHON, Daemon, inside, namespace, wait_until
-from nps2.plugin.system.sandbox import SO_RCVBUFFORCE
 
 MIXED_SIZES = (18, 1472)  # bytes of UDP payload: from the shortest Ethernet frame to the longest
 # Debian's default, whatever this machine's is. BBR leaves links idle where delay is as uneven as
@@ -56,7 +55,7 @@ class UdpStream:
         address: str = "",
     ) -> None:
         with _socket(sink) as receiver, _socket(source) as sender:
-            receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+            receiver.setsockopt(socket.SOL_SOCKET, linux.SO_RCVBUFFORCE, 16 << 20)
             receiver.bind((address or sink.IP(), 0))
             sender.connect(receiver.getsockname())
             fds = sender.fileno(), receiver.fileno()

@@ -1,4 +1,4 @@
-"""Delays and spoils frames in userspace, where the kernel can't. A program that `faults` runs.
+"""Delays and spoils frames in userspace, where the kernel can't. A program that `impairments` runs.
 
 nftables sends what leaves an interface to a TAP device of this program's. It holds each frame,
 then sends it out of the same interface, marked so that nftables lets it pass. The link itself
@@ -30,27 +30,24 @@ SIOCSIFTXQLEN = 0x8943
 SO_SNDBUFFORCE = 32
 
 
-def tap_name(interface: str) -> str:
-    return interface.replace("-eth", "-tap")
-
-
 class Way:
     """One direction of one link."""
 
-    def __init__(self, interface: str) -> None:
+    def __init__(self, interface: str, tap: str) -> None:
         self.impairment: dict[str, float] = {}
+        self._busy_until = 0.0  # with the frames that wait for its rate
         self.out = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
         self.out.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, MARK)
         self.out.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 4 << 20)
         self.out.bind((interface, 0))
         self.tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-        name = tap_name(interface).encode()
+        name = tap.encode()
         fcntl.ioctl(self.tap, TUNSETIFF, struct.pack("16sH22x", name, IFF_TAP_NO_PI))
         fcntl.ioctl(self.out, SIOCSIFTXQLEN, struct.pack("16si20x", name, 4096))
         fcntl.ioctl(self.out, SIOCSIFFLAGS, struct.pack("16sH22x", name, IFF_UP))
         self._random = random.Random(interface)
 
-    def take(self) -> Iterator[tuple[float, bytes]]:
+    def take(self, now: float) -> Iterator[tuple[float, bytes]]:
         """The waiting frames as they will go on, each with its delay in seconds."""
         fault, chance = self.impairment, self._random.random
         with suppress(BlockingIOError):
@@ -63,7 +60,12 @@ class Way:
                     flipped = frame[:at] + bytes([frame[at] ^ 0xFF]) + frame[at + 1 :]
                     frame = flipped if chance() < 0.5 else frame[:at]
                 for _ in range(2 if chance() < fault["duplicate"] else 1):
-                    yield (fault["delay"] + fault["jitter"] * chance()) / 1000, frame
+                    if rate := (fault["rate"] or 0) * 1e6 / 8:
+                        if (self._busy_until - now) * rate > fault["queue"]:
+                            continue
+                        self._busy_until = max(self._busy_until, now) + len(frame) / rate
+                    waiting = max(0.0, self._busy_until - now)
+                    yield waiting + (fault["delay"] + fault["jitter"] * chance()) / 1000, frame
 
 
 def run() -> None:
@@ -81,14 +83,14 @@ def run() -> None:
                 return
             for interface, impairment in json.loads(request).items():
                 if interface not in ways:
-                    ways[interface] = way = Way(interface)
+                    ways[interface] = way = Way(interface, impairment["tap"])
                     by_tap[way.tap] = way
                     taps.register(way.tap, select.EPOLLIN)
                 ways[interface].impairment = impairment
             print(flush=True)
         now = time.monotonic()
         for tap, _ in taps.poll(0):
-            for delay, frame in by_tap[tap].take():
+            for delay, frame in by_tap[tap].take(now):
                 if len(held) < MOST_HELD:
                     heapq.heappush(held, (now + delay, next(order), by_tap[tap], frame))
         while held and held[0][0] <= now:

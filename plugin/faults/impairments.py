@@ -5,8 +5,11 @@ on the way in could act.
 """
 
 import json
+import os
 import subprocess
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Set
+from contextlib import suppress
 from typing import Any
 
 from pydantic import Field
@@ -19,6 +22,10 @@ from nps2.plugin.system.processes import PYTHON, inside
 from nps2.settings import Settings
 
 FRAME = 1514  # bytes
+UNLIMITED = 100_000  # Mbit/s
+ROOT = "4e50:"  # the handle of our qdiscs
+
+Place = tuple[str, ...]  # what goes before a command to run it in a namespace
 
 
 class Impairment(Settings):
@@ -29,7 +36,7 @@ class Impairment(Settings):
     loss: float = Field(0, ge=0, le=1, description="share of frames dropped")
     duplicate: float = Field(0, ge=0, le=1, description="share of frames sent twice")
     damage: float = Field(0, ge=0, le=1, description="share of frames altered or cut short")
-    rate: float | None = Field(None, ge=0.01, description="Mbit/s")
+    rate: float | None = Field(None, ge=0.01, le=UNLIMITED, description="Mbit/s")
 
 
 SOUND = Impairment()
@@ -38,54 +45,92 @@ SILENT = Impairment(loss=1)
 
 def set_carrier(interfaces: Iterable[Any], up: bool) -> None:
     """Take Mininet interfaces up or down, with as little time between them as can be."""
-    by_place: dict[tuple[str, ...], str] = {}
-    for interface in interfaces:
-        place = inside(interface.node) if interface.node.inNamespace else ()
-        command = f"link set dev {interface} {'up' if up else 'down'}\n"
-        by_place[place] = by_place.get(place, "") + command
-    for place, commands in by_place.items():
+    for place, group in by_place(interfaces).items():
+        commands = "".join(f"link set dev {i} {'up' if up else 'down'}\n" for i in group)
         linux.run(*place, "ip", "-batch", "-", input=commands)
 
 
-class Impairments:
-    """Those in force on the switches' interfaces."""
+def by_place(interfaces: Iterable[Any]) -> dict[Place, list[Any]]:
+    places = defaultdict(list)
+    for interface in interfaces:
+        places[inside(interface.node)].append(interface)
+    return places
 
-    def __init__(self) -> None:
-        self.current: dict[str, Impairment] = {}
+
+class Impairments:
+    """Those in force on the interfaces of one network namespace."""
+
+    def __init__(self, place: Place) -> None:
+        self._place = place
+        self._table = f"netdev nps2_{os.getpid()}_{id(self):x}"
+        self._numbers: dict[str, int] = {}  # of the interfaces, for names that nftables takes
+        self._verdicts: dict[str, list[str]] = {}
+        self._queued: set[str] = set()  # the interfaces that have a qdisc of ours
         self._line: subprocess.Popen[str] | None = None
 
     def set(self, wanted: Mapping[str, Impairment]) -> None:
         """Change them all at one instant, as far as nftables is concerned."""
+        queued = {n for n, i in wanted.items() if i.rate or _by_netem(i) or n in self._queued}
+        queued -= self._with_foreign_qdisc() if queued - self._queued else set()
         rules, qdiscs, for_line = [], [], {}
         for name, impairment in wanted.items():
-            before, self.current[name] = self.current.get(name, SOUND), impairment
-            if _qdisc(impairment) != _qdisc(before):
-                if _qdisc(before):
-                    qdiscs.append(f"qdisc del dev {name} root")
-                if _qdisc(impairment):
-                    qdiscs.append(f"qdisc replace dev {name} root {_qdisc(impairment)}")
-            if _needs_line(impairment):
-                for_line[name] = impairment.model_dump()
-            if _verdicts(name, impairment) != _verdicts(name, before):
-                chain = f"netdev nps2 {name}"
+            if name in queued:
+                self._queued.add(name)
+                delay = impairment.delay if _by_netem(impairment) else 0
+                qdiscs += _qdiscs(name, delay, impairment.rate)
+                impairment = impairment.but(delay=impairment.delay - delay, rate=None)
+            number = self._numbers.setdefault(name, len(self._numbers))
+            verdicts = ["drop"] if impairment.loss == 1 else []
+            if any(impairment.model_dump().values()) and not verdicts:
+                tap = f"nps2d{os.getpid() % 10_000}.{number}"
+                for_line[name] = impairment.model_dump() | {
+                    "tap": tap,
+                    "queue": _queue(impairment.rate),
+                }
+                verdicts = [
+                    f"meta mark {delay_line.MARK} meta mark set 0 accept",
+                    f'fwd to "{tap}"',
+                ]
+            if verdicts != self._verdicts.get(name, []):
+                self._verdicts[name], chain = verdicts, f"{self._table} link{number}"
                 hook = f'{{ type filter hook egress device "{name}" priority 0; }}'
                 rules += [f"add chain {chain} {hook}", f"flush chain {chain}"]
-                rules += [f"add rule {chain} {verdict}" for verdict in _verdicts(name, impairment)]
+                rules += [f"add rule {chain} {verdict}" for verdict in verdicts]
         if for_line:
             self._tell_line(for_line)
         if rules:
-            linux.run("nft", "-f", "-", input="\n".join(["add table netdev nps2", *rules, ""]))
-        if qdiscs:
-            linux.run("tc", "-batch", "-", input="\n".join([*qdiscs, ""]))
+            self._run("nft", "-f", [f"add table {self._table}", *rules])
+        self._run("tc", "-batch", qdiscs)
+
+    def remove(self) -> None:
+        """Leave the interfaces as they were found."""
+        self._run("nft", "-f", [f"delete table {self._table}"] * bool(self._verdicts))
+        with suppress(Error):  # a link may be gone, or its switch may have cleared the qdisc
+            self._run(
+                "tc",
+                "-force",
+                "-batch",
+                [f"qdisc del dev {n} root handle {ROOT}" for n in self._queued],
+            )
 
     def close(self) -> None:
         if self._line:
             with self._line:
                 self._line.kill()
 
+    def _with_foreign_qdisc(self) -> Set[str]:
+        """Such as `TCLink`'s. It stays, and the delay line does all the work in front of it."""
+        qdiscs = json.loads(linux.run(*self._place, "tc", "-json", "qdisc", "show"))
+        return {q["dev"] for q in qdiscs if q.get("root") and q["handle"] not in ("0:", ROOT)}
+
+    def _run(self, *command: Any) -> None:
+        """The last argument is the lines of its input. With none, it isn't run."""
+        if command[-1]:
+            linux.run(*self._place, *command[:-1], "-", input="\n".join([*command[-1], ""]))
+
     def _tell_line(self, impairments: dict[str, Any]) -> None:
         self._line = self._line or subprocess.Popen(
-            [*PYTHON, delay_line.__file__],
+            [*self._place, *PYTHON, delay_line.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -102,24 +147,20 @@ def _by_netem(impairment: Impairment) -> bool:
     return bool(impairment.delay) and plain and impairment.loss in (0, 1) and has_netem()
 
 
-def _needs_line(impairment: Impairment) -> bool:
-    harms = any(impairment.model_dump(exclude={"rate"}).values())
-    return harms and impairment.loss < 1 and not _by_netem(impairment)
+def _queue(rate: float | None) -> int:
+    """The bytes that may wait for a link of this rate: 50 ms of it, or 100 frames."""
+    return max(100 * FRAME, int((rate or 0) * 1000 / 8 * 50))
 
 
-def _verdicts(interface: str, impairment: Impairment) -> list[str]:
-    if _needs_line(impairment):
-        back = f"meta mark {delay_line.MARK} meta mark set 0 accept"
-        return [back, f'fwd to "{delay_line.tap_name(interface)}"']
-    return ["drop"] if impairment.loss == 1 else []
-
-
-def _qdisc(impairment: Impairment) -> str:
-    delay = f"netem delay {impairment.delay:f}ms" if _by_netem(impairment) else ""
-    if not impairment.rate:
-        return delay and f"{delay} limit {delay_line.MOST_HELD}"
-    rate, bytes_a_ms = f"rate {impairment.rate}mbit", impairment.rate * 1000 / 8
-    queue = max(100 * FRAME, int(bytes_a_ms * 50))
-    if delay:  # netem counts frames, those in flight too; take them to be a quarter full
-        return f"{delay} {rate} limit {int((queue + bytes_a_ms * impairment.delay) * 4 / FRAME)}"
-    return f"tbf {rate} burst {max(4 * FRAME, int(bytes_a_ms * 5))} limit {queue}"
+def _qdiscs(interface: str, delay: float, rate: float | None) -> list[str]:
+    """A delay, then a queue. Both are changed in place, since deleting one drops its frames."""
+    rate = rate or UNLIMITED
+    burst = max(4 * FRAME, int(rate * 1000 / 8 * 5))
+    put, tbf = (
+        f"qdisc replace dev {interface}",
+        f"tbf rate {rate:f}mbit burst {burst} limit {_queue(rate)}",
+    )
+    if not has_netem():
+        return [f"{put} root handle {ROOT} {tbf}"]
+    netem = f"netem delay {delay:f}ms limit {delay_line.MOST_HELD}"
+    return [f"{put} root handle {ROOT} {netem}", f"{put} parent {ROOT}1 handle 4e51: {tbf}"]

@@ -1,18 +1,24 @@
-"""A lab's links: cutting, spoiling and healing them, and reading their state."""
+"""A Mininet network's links: cutting, spoiling and healing them, and reading their state."""
 
-import fcntl
-import socket
-import struct
+import json
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import StrEnum
-from pathlib import Path
 from typing import Any
 
-from nps2.plugin.faults import impairments
-from nps2.plugin.faults.impairments import SILENT, SOUND, Impairment
+from mininet.link import TCIntf
 
-SIOCGIFFLAGS, IFF_UP = 0x8913, 0x1
+from nps2.hostagents import linux
+from nps2.plugin.faults.impairments import (
+    SILENT,
+    SOUND,
+    Impairment,
+    Impairments,
+    Place,
+    by_place,
+    set_carrier,
+)
+from nps2.topologies.tclink import rate_and_delay
 
 Ends = tuple[Any, Any]  # a link's two Mininet interfaces
 
@@ -25,69 +31,91 @@ class LinkState(StrEnum):
 
 
 class Links:
-    """Indexing gives the links between switches, in the topology's order."""
-
-    def __init__(self, links: Sequence[Ends], delays: Sequence[float], rate: float | None) -> None:
-        self._links = links
-        self._sound = {
-            end.name: Impairment(delay=delay, rate=rate)
-            for delay, ends in zip(delays, links, strict=True)
-            for end in ends
-        }
-        self._impairments = impairments.Impairments()
+    def __init__(self) -> None:
+        self.spoiled: set[Any] = set()  # the interfaces that are cut or impaired through this
+        self._sound: dict[Any, Impairment] = {}  # each interface's own rate and delay
+        self._current: dict[Any, Impairment] = {}
+        self._places: dict[Place, Impairments] = {}
         self._lock = threading.Lock()  # the prompt and the page may both act
-        self._set(self._sound)
 
-    def __getitem__(self, index: int) -> Ends:
-        return self._links[index]
-
-    def __len__(self) -> int:
-        return len(self._links)
+    def shape(self, links: Mapping[Ends, Impairment]) -> None:
+        """Give links a rate and delay of their own, which healing keeps."""
+        sound = {end: shape for ends, shape in links.items() for end in ends}
+        self._sound |= sound
+        self._set(sound)
 
     def cut(self, links: Iterable[Ends], silent: bool = False) -> None:
         ends = [end for link in links for end in link]
         if silent:
             self.impair(ends, SILENT)
         else:
-            impairments.set_carrier(ends, up=False)
+            self.spoiled.update(ends)
+            set_carrier(ends, up=False)
 
     def impair(self, ends: Iterable[Any], impairment: Impairment) -> None:
         """Spoil what leaves these interfaces, on top of the link's own delay and rate."""
         changes = impairment.model_dump(exclude_defaults=True, exclude={"delay"})
-        sound = {end.name: self._sound.get(end.name, SOUND) for end in ends}
-        self._set({n: s.but(delay=s.delay + impairment.delay, **changes) for n, s in sound.items()})
+        sound = {end: self._sound.get(end, SOUND) for end in ends}
+        self.spoiled.update(sound)
+        self._set({e: s.but(delay=s.delay + impairment.delay, **changes) for e, s in sound.items()})
 
-    def heal(self, links: Iterable[Ends]) -> None:
-        ends = [end for link in links for end in link]
-        impairments.set_carrier(ends, up=True)
-        self._set({end.name: self._sound.get(end.name, SOUND) for end in ends})
+    def heal(self, links: Iterable[Iterable[Any]]) -> None:
+        ends = [end for link in links for end in link if end.link]  # not those deleted since
+        self._set({end: self._sound.get(end, SOUND) for end in ends if end in self.spoiled})
+        set_carrier(ends, up=True)
+        self.spoiled.difference_update(ends)
 
-    def states(self) -> list[LinkState]:
-        """Carriers are read from the kernel, so Mininet's own `link` command shows too."""
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as kernel:
-            return [self._state([end.name for end in link], kernel) for link in self._links]
+    def restore(self, switch: Any) -> None:
+        """A switch clears its ports' qdiscs as it starts."""
+        self._set({end: now for end, now in self._current.items() if end.node is switch})
 
-    def bytes_carried(self) -> int:
-        """By all links so far, in both directions."""
-        lines = Path("/proc/thread-self/net/dev").read_text().splitlines()
-        counters = (line.replace(":", " ").split() for line in lines)
-        return sum(int(fields[1]) for fields in counters if fields[0] in self._sound)
+    def states(self, links: Sequence[Ends]) -> list[LinkState]:
+        """Of links between switches. The kernel is asked, so Mininet's `link` command shows too."""
+        down = without_carrier()
+        return [LinkState.DOWN if link[0].name in down else self._state(link) for link in links]
+
+    def remove(self) -> None:
+        """Leave the links as they were found."""
+        set_carrier((end for end in self.spoiled if end.link), up=True)
+        for impairments in self._places.values():
+            impairments.remove()
 
     def close(self) -> None:
-        self._impairments.close()
+        for impairments in self._places.values():
+            impairments.close()
 
-    def _set(self, impairments: dict[str, Impairment]) -> None:
+    def _set(self, wanted: Mapping[Any, Impairment]) -> None:
         with self._lock:
-            self._impairments.set(impairments)
+            for place, ends in by_place(wanted).items():
+                impairments = self._places.setdefault(place, Impairments(place))
+                impairments.set({end.name: wanted[end] for end in ends})
+            self._current |= wanted
 
-    def _state(self, names: list[str], kernel: socket.socket) -> LinkState:
-        for name in names:
-            reply = fcntl.ioctl(kernel, SIOCGIFFLAGS, struct.pack("16s24x", name.encode()))
-            if not struct.unpack_from("16xH", reply)[0] & IFF_UP:
-                return LinkState.DOWN
-        current = [self._impairments.current[name] for name in names]
-        if all(impairment.loss == 1 for impairment in current):
+    def _state(self, link: Ends) -> LinkState:
+        current = [self._current.get(end, SOUND).model_dump() for end in link]
+        if all(impairment["loss"] == 1 for impairment in current):
             return LinkState.SILENT
-        sound = [self._sound[name] for name in names]
-        same = [i.model_dump() for i in current] == [i.model_dump() for i in sound]
-        return LinkState.UP if same else LinkState.IMPAIRED
+        sound = [self._sound.get(end, SOUND).model_dump() for end in link]
+        return LinkState.UP if current == sound else LinkState.IMPAIRED
+
+
+def without_carrier() -> set[str]:
+    """The switches' interfaces that are down, or whose far ends are."""
+    interfaces = json.loads(linux.run("ip", "-json", "link"))
+    return {each["ifname"] for each in interfaces if "LOWER_UP" not in each["flags"]}
+
+
+def declared(*ends: Any) -> tuple[float | None, float | None]:
+    """The Mbit/s and ms that a `TCLink` was given. Other links ignore these parameters."""
+    return rate_and_delay(*(end.params for end in ends if isinstance(end, TCIntf)))
+
+
+def time_to_empty(interfaces: Iterable[Any]) -> float:
+    """Seconds until what waits to leave these interfaces of switches has arrived."""
+    qdiscs = json.loads(linux.run("tc", "-json", "-statistics", "qdisc", "show"))
+    waiting = {qdisc["dev"]: qdisc.get("backlog", 0) for qdisc in qdiscs if qdisc.get("root")}
+    times = [0.0]
+    for interface in interfaces:
+        mbit, ms = declared(interface)
+        times.append(waiting.get(interface.name, 0) * 8e-6 / (mbit or 1) + (ms or 0) / 1000)
+    return max(times)

@@ -3,14 +3,17 @@
 import socket
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
+from pathlib import Path
 from typing import Any
 
 from mininet import node
 from pydantic import TypeAdapter
 
+from nps2.controller import chart
 from nps2.controller.settings import ControllerSettings, Framework
 from nps2.controller.status import ControllerStatus
-from nps2.plugin.system.processes import NPS2, Daemon, wait_until
+from nps2.plugin.system.processes import NPS2, Daemon, scratch_directory, wait_until
+from nps2.topologies import Topology
 
 _JSON = TypeAdapter(ControllerStatus)
 
@@ -23,6 +26,8 @@ class Controller(node.Controller):  # type: ignore[misc]
         self.settings = ControllerSettings.parse(ports | settings)
         Framework.choose(self.settings.framework)
         self.daemon: Daemon | None = None
+        self._directory = scratch_directory()
+        self._chart = Path(self._directory.name) / "chart.json"
         super().__init__(name, port=self.settings.port)
 
     def checkListening(self) -> None:  # noqa: N802
@@ -33,14 +38,26 @@ class Controller(node.Controller):  # type: ignore[misc]
         if self.daemon:
             self.daemon.restart()
         else:
-            self.daemon = Daemon("The controller", [*NPS2, "controller", *self.settings.flags()])
+            command = [*NPS2, "controller", *self.settings.flags()]
+            self.daemon = Daemon("The controller", command, {chart.VARIABLE: str(self._chart)})
         self.status()
 
     def stop(self, *args: Any, **kwargs: Any) -> None:
         if self.daemon:
             self.daemon.stop()
             self.daemon = None
+        self._directory.cleanup()
         node.Node.stop(self, *args, **kwargs)
+
+    @property
+    def target(self) -> str:
+        """As Open vSwitch names it."""
+        return f"{self.protocol}:{self.IP()}:{self.port}"
+
+    def tell(self, topology: Topology) -> None:
+        """Give it the network's names, rates and delays. The ids must be datapath ids."""
+        self._chart.parent.mkdir(exist_ok=True)  # it may have been stopped and started again
+        chart.write(self._chart, topology)
 
     def status(self) -> ControllerStatus:
         return wait_until(self._ask, "The controller doesn't answer.")

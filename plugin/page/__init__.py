@@ -1,1 +1,1 @@
-"""The page that shows a lab live, and cuts its links on a click."""
+"""The page that shows a protection live, and cuts its links on a click."""

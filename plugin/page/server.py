@@ -8,8 +8,8 @@ import json
 import os
 import socket
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -18,8 +18,8 @@ from typing import Any, Self
 from pydantic import Field
 
 from nps2.errors import Error, InputError
-from nps2.experiments.lab.lab import Lab
 from nps2.plugin.page.watch import Action, Watch
+from nps2.plugin.system.sandbox import in_sandbox, outside
 from nps2.settings import Settings
 
 PAGE = Path(__file__).with_name("static")
@@ -37,42 +37,52 @@ class Order(Settings):
     link: int | None = Field(None, ge=0)
 
 
-def listen(port: int) -> socket.socket:
-    try:
-        return socket.create_server(("127.0.0.1", port))
-    except (OSError, OverflowError) as error:
-        reason = os.strerror(error.errno or 0) if isinstance(error, OSError) else "no such port"
-        raise Error(f"Can't serve the page on port {port}: {reason}. Try --web-port.") from None
+@contextmanager
+def listen(port: int) -> Iterator[list[socket.socket]]:
+    """On the machine's loopback, where a browser is, and on a sandbox's own as well."""
+    with ExitStack() as stack:
+        try:
+            with outside():
+                listeners = [stack.enter_context(socket.create_server(("127.0.0.1", port)))]
+            if in_sandbox():
+                listeners.append(
+                    stack.enter_context(socket.create_server(listeners[0].getsockname()))
+                )
+        except (OSError, OverflowError, TypeError) as error:
+            reason = os.strerror(error.errno or 0) if isinstance(error, OSError) else "no such port"
+            raise Error(f"Can't serve the page on port {port}: {reason}. Name another.") from None
+        yield listeners
 
 
-class Dashboard(ThreadingHTTPServer):
-    """Serves a running lab for the length of a `with` block."""
+class Page:
+    """Is served for the length of a `with` block."""
 
-    def __init__(self, lab: Lab, listener: socket.socket) -> None:
-        super().__init__(listener.getsockname(), _Handler, bind_and_activate=False)
-        self.socket.close()
-        self.socket = listener
-        self.links = len(lab.links)
-        self.watch, self.lock = Watch(lab), threading.Lock()
-        self._thread = threading.Thread(target=self.serve_forever, daemon=True)
+    def __init__(self, watch: Watch, listeners: list[socket.socket]) -> None:
+        self.address = f"http://localhost:{listeners[0].getsockname()[1]}/"
+        self._watch, self._lock = watch, threading.Lock()
+        self._servers = [_Server(listener, watch, self._lock) for listener in listeners]
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        for server in self._servers:
+            threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.shutdown()
-        self.lock.acquire()  # for good: the lab is going
-        self.watch.close()
+        for server in self._servers:
+            server.shutdown()
+        self._lock.acquire()  # for good: what it shows is going
+        self._watch.close()
 
-    def wait(self) -> None:
-        """Until Ctrl-C."""
-        with suppress(KeyboardInterrupt):
-            self._thread.join()
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, listener: socket.socket, watch: Watch, lock: threading.Lock) -> None:
+        super().__init__(listener.getsockname(), _Handler, bind_and_activate=False)
+        self.socket.close()
+        self.socket, self.watch, self.lock = listener, watch, lock
 
 
 class _Handler(BaseHTTPRequestHandler):
-    server: Dashboard
+    server: _Server
     timeout = 10
 
     def do_GET(self) -> None:
@@ -111,9 +121,6 @@ class _Handler(BaseHTTPRequestHandler):
         except (ValueError, RecursionError):
             raise InputError("The body is not JSON.") from None
         order = Order.parse(body)
-        needs_link = order.action in (Action.CUT, Action.SILENT)
-        if (order.link or 0) >= self.server.links or (needs_link and order.link is None):
-            raise InputError(f"link: should be from 0 to {self.server.links - 1}.")
         self.server.watch.act(order.action, order.link)
         return {}
 

@@ -1,19 +1,19 @@
-"""What the page shows: two streams through a lab, and the counters that they move."""
+"""What the page shows: a protection's network and paths, its traffic, and what has happened."""
 
 import time
 from collections import deque
-from dataclasses import asdict
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from nps2.experiments.lab.lab import Lab
-from nps2.experiments.traffic.streams import UdpStream
+from nps2.errors import InputError
 from nps2.plugin.faults.links import LinkState
+from nps2.plugin.status import Status
 from nps2.settings import End
 from nps2.topologies import layout
 
-PACKET_RATE = 2000  # a second, in each stream: light enough to leave the browser a core
-STREAM_SECONDS = 3600  # then the counts start again
+if TYPE_CHECKING:
+    from nps2.plugin.protection import Protection
+
 SHOWN_EVENTS = 9
 
 
@@ -25,33 +25,47 @@ class Action(StrEnum):
 
 
 class Watch:
-    """Not for two threads at once."""
+    """Shows whatever traffic the user sends. Not for two threads at once."""
 
-    def __init__(self, lab: Lab) -> None:
-        self._lab = lab
-        self._states = lab.links.states()
-        self._streams: dict[str, UdpStream] = {}
-        self._restart()
+    def __init__(self, protection: "Protection") -> None:
+        self._protection = protection
+        self._links, self._topology = protection.survey.links, protection.survey.topology
+        self._states = protection.links.states(self._links)
+        self.restart()
+
+    def restart(self) -> None:
+        """Count from zero."""
+        self._changes: deque[tuple[float, str]] = deque(maxlen=SHOWN_EVENTS)
+        self._started_at = time.monotonic()
+        self._lost_before = _lost(self._protection.status())
+
+    def streams(self, status: Status) -> dict[str, dict[str, Any]]:
+        """The figures of each stream that is shown."""
+        delivered = sum(agent.counters.bytes_delivered for agent in status.agents.values())
+        return {
+            "protected": {"lost": max(0, _lost(status) - self._lost_before), "bytes": delivered}
+        }
 
     def close(self) -> None:
-        for stream in self._streams.values():
-            stream.close()
+        """For a watch that sends streams of its own."""
 
     def chart(self) -> dict[str, Any]:
         """What doesn't change: the nodes, the links, and which path each belongs to."""
-        lab, topology = self._lab, self._lab.plan.topology
-        paths = range(1, len(lab.plan.paths) + 1)
-        owners = {end: path for path in paths for link in lab.route(path) for end in link}
+        group, routes, topology = self._protection.group, self._protection.routes, self._topology
+        owners = {
+            end: path for path in routes.numbers for link in routes.links(path) for end in link
+        }
+        middles = {end for path in routes.numbers for end in routes.middle(path)}
         at, order = layout.positions(topology), topology.dpids
-        ends = {node for path in lab.plan.paths for node in path.ends}
+        ends = {name for route in routes.names for name in (route[0], route[-1])}
         return {
             "name": topology.name,
-            "scheme": lab.group.scheme.upper(),
-            "failures": lab.group.failures,
+            "scheme": group.scheme.upper(),
+            "failures": group.failures,
             "geographic": topology.geographic,
-            "colours": [layout.colour(path) for path in paths],
+            "colours": [layout.colour(path) for path in routes.numbers],
             "nodes": [
-                {"name": name, "x": at[node][0], "y": at[node][1], "end": node in ends}
+                {"name": name, "x": at[node][0], "y": at[node][1], "end": name in ends}
                 for node, name in topology.names.items()
             ],
             "links": [
@@ -59,44 +73,46 @@ class Watch:
                     "a": order[link.a] - 1,
                     "b": order[link.b] - 1,
                     "bend": bend,
-                    "path": owners.get(lab.links[index][0]),
-                    "middle": any(lab.links[index][0] in lab.middle(path) for path in paths),
+                    "path": owners.get(end),
+                    "middle": end in middles,
                 }
-                for index, (link, bend) in enumerate(
-                    zip(topology.links, layout.bends(topology), strict=True)
+                for link, bend, (end, _) in zip(
+                    topology.links, layout.bends(topology), self._links, strict=True
                 )
             ],
         }
 
     def act(self, action: Action, link: int | None) -> None:
         """On a link, by its index in the chart. Without one, `heal` mends all."""
-        links, now = self._lab.links, time.monotonic()
+        links, now = self._protection.links, time.monotonic()
+        if (link is not None and link >= len(self._links)) or (
+            link is None and action in (Action.CUT, Action.SILENT)
+        ):
+            raise InputError(f"link: should be from 0 to {len(self._links) - 1}.")
         if action is Action.RESET or link is None:
-            self._lab.heal()
+            links.heal([*self._links, list(links.spoiled)])
         elif action is Action.HEAL:
-            links.heal([links[link]])
+            links.heal([self._links[link]])
         else:
-            links.cut([links[link]], silent=action is Action.SILENT)
+            links.cut([self._links[link]], silent=action is Action.SILENT)
         self._note_changes(now)
         if action is Action.RESET:
-            self._restart()
+            self.restart()
 
     def state(self) -> dict[str, Any]:
         now = time.monotonic()
-        if now > self._started_at + STREAM_SECONDS - 5:
-            self._restart()
         self._note_changes(now)
-        status = self._lab.status()
-        collector = status.agents[End.SINK]
+        status = self._protection.status()
+        collector, streams = status.agents[End.SINK], self.streams(status)
         events = [*self._changes, *((e.time, f"path {e.path}: {e.what}") for e in collector.events)]
         return {
-            "seconds": now - self._started_at,
+            "seconds": max(0, now - self._started_at),
             "margin": status.margin,
             "problem": status.problem,
             "links": self._states,
             "paths": [path.state for path in status.paths],
             "rounds": collector.rounds,
-            "streams": {name: asdict(stream.figures()) for name, stream in self._streams.items()},
+            "streams": streams,
             "events": [
                 {"seconds": at - self._started_at, "what": what}
                 for at, what in sorted(events)[-SHOWN_EVENTS:]
@@ -104,23 +120,14 @@ class Watch:
             ],
         }
 
-    def _restart(self) -> None:
-        self.close()
-        lab, rate = self._lab, min(PACKET_RATE, self._lab.packet_rate)
-        hosts = {"protected": lab.clients()[0], "rerouted": lab.plain_hosts()}
-        self._streams = {name: UdpStream(*hosts[name], STREAM_SECONDS, rate) for name in hosts}
-        self._changes: deque[tuple[float, str]] = deque(maxlen=SHOWN_EVENTS)
-        self._started_at = time.monotonic()
-
     def _note_changes(self, now: float) -> None:
-        topology, before, self._states = (
-            self._lab.plan.topology,
-            self._states,
-            self._lab.links.states(),
-        )
-        for link, old, new in zip(topology.links, before, self._states, strict=True):
+        names, before = self._topology.names, self._states
+        self._states = self._protection.links.states(self._links)
+        for link, old, new in zip(self._topology.links, before, self._states, strict=True):
             if new is not old:
                 what = "healed" if new is LinkState.UP else new
-                self._changes.append(
-                    (now, f"link {topology.names[link.a]} – {topology.names[link.b]} {what}")
-                )
+                self._changes.append((now, f"link {names[link.a]} – {names[link.b]} {what}"))
+
+
+def _lost(status: Status) -> int:
+    return sum(a.counters.frames_lost + a.counters.frames_shed for a in status.agents.values())

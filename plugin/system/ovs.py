@@ -1,17 +1,87 @@
-"""The switches' flow tables, as the switches themselves tell them."""
+"""Open vSwitch's database and flow tables, as it tells them itself."""
 
+import json
 import re
 import time
 from collections.abc import Iterable
+from typing import Any
 
+from nps2.controller import rules
 from nps2.hostagents import linux
 
 _AGE = re.compile(r"duration=([\d.]+)s, ")
+_PATH_RULE = re.compile(r"cookie=(\w+).*in_port=(\d+).*dl_dst=([\w:]+).*output:(\d+)")
 _COUNTERS = re.compile(r"n_(packets|bytes)=\d+, ")
 
 
 def ofctl(*arguments: object, input: str = "") -> str:
     return linux.run("ovs-ofctl", "-O", "OpenFlow13", *arguments, input=input)
+
+
+def table(name: str, *columns: str) -> list[dict[str, list[Any]]]:
+    """The database's rows. Each cell is a list, since most columns may be empty or hold many."""
+    command = "ovs-vsctl", "--format=json", f"--columns={','.join(columns)}", "list", name
+    rows = json.loads(linux.run(*command))["data"]
+    return [dict(zip(columns, map(_cell, row), strict=True)) for row in rows]
+
+
+def _cell(value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        return [value]
+    return [atom for item in value[1] for atom in _cell(item)] if value[0] == "set" else value[1:]
+
+
+def controllers() -> dict[str, dict[str, str]]:
+    """Each bridge's controllers: their rows' ids, by target."""
+    targets = {row["_uuid"][0]: row["target"][0] for row in table("Controller", "_uuid", "target")}
+    rows = table("Bridge", "name", "controller")
+    return {r["name"][0]: {targets.get(id, ""): id for id in r["controller"]} for r in rows}
+
+
+def attach(target: str, bridges: Iterable[str]) -> None:
+    """Connect bridges to one more controller, and leave their others as they are.
+
+    It is a service controller. Unlike a bridge's first primary one, that clears no flow, group or
+    meter, and changes nothing about what the bridge does without its own.
+    """
+    row = f'target="{target}"', "type=service", "connection_mode=out-of-band", "max_backoff=1000"
+    words: list[str] = []
+    for number, bridge in enumerate(bridges):
+        words += ["--", f"--id=@c{number}", "create", "Controller", *row]
+        words += ["--", "add", "Bridge", bridge, "controller", f"@c{number}"]
+    if words:
+        linux.run("ovs-vsctl", *words)
+
+
+def detach(target: str, bridges: Iterable[str]) -> None:
+    rows, words = controllers(), []
+    for bridge in bridges:
+        if id := rows.get(bridge, {}).get(target):
+            words += ["--", "remove", "Bridge", bridge, "controller", id]
+    if words:
+        linux.run("ovs-vsctl", *words)
+
+
+def bridges() -> set[str]:
+    return set(linux.run("ovs-vsctl", "list-br").split())
+
+
+def our_rules(bridge: str, cookie: int = rules.COOKIE, mask: int = rules.COOKIE_MASK) -> list[str]:
+    lines = ofctl("dump-flows", "--no-stats", "--no-names", bridge, f"cookie={cookie:#x}/{mask:#x}")
+    return lines.splitlines()
+
+
+def path_rules(bridge: str, group: int) -> list[rules.Rule]:
+    lines = our_rules(bridge, rules.group_cookie(group), rules.GROUP_MASK)
+    return [
+        rules.Rule.of(int(found[1], 16), int(found[4]), in_port=int(found[2]), eth_dst=found[3])
+        for line in lines
+        if (found := _PATH_RULE.search(line))
+    ]
+
+
+def remove_rules(bridge: str, cookie: int = rules.COOKIE, mask: int = rules.COOKIE_MASK) -> None:
+    ofctl("del-flows", bridge, f"cookie={cookie:#x}/{mask:#x}")
 
 
 class FlowTables:

@@ -1,15 +1,18 @@
 """Background processes, and waiting for what they do."""
 
+import atexit
 import mmap
+import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nps2.errors import Error
+from nps2.errors import SPELLING, Error, spelling
+from nps2.hostagents import linux
 from nps2.plugin.system.isolation import SCRATCH
 
 T = TypeVar("T")
@@ -25,7 +28,12 @@ def scratch_directory() -> tempfile.TemporaryDirectory[str]:
 
 def inside(host: Any) -> tuple[str, ...]:
     """What to put before a command to run it on a Mininet host, as the same process."""
-    return ("mnexec", "-a", str(host.pid))
+    return ("mnexec", "-a", str(host.pid)) if host.inNamespace else ()
+
+
+def configure(host: Any, commands: Sequence[str], *options: str) -> None:
+    """Run `ip` commands on a host."""
+    linux.run(*inside(host), "ip", *options, "-batch", "-", input="\n".join(commands) + "\n")
 
 
 def namespace(host: Any) -> Path:
@@ -47,17 +55,27 @@ def wait_until(
 class Daemon:
     """A process that is started on creation, and only ever ended by its id."""
 
-    def __init__(self, name: str, command: Sequence[object]) -> None:
+    def __init__(
+        self, name: str, command: Sequence[object], variables: Mapping[str, str] = {}
+    ) -> None:
         self.name = name
         self._command = [str(word) for word in command]
         self._log = tempfile.TemporaryFile("a+", errors="replace")  # noqa: SIM115
+        self._environment = os.environ | {SPELLING: spelling(), **variables}
         self._start()
+        atexit.register(self.stop)
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
 
     @property
     def pid(self) -> int:
         return self._process.pid
 
     def log(self) -> str:
+        if self._log.closed:
+            return ""
         self._log.seek(0)
         return self._log.read()
 
@@ -70,7 +88,7 @@ class Daemon:
 
     def check(self) -> None:
         """Raise an error, with its last words, if it has ended."""
-        if self._process.poll() is not None:
+        if not self.running:
             last_words = self.log()[-2000:].strip().removeprefix("nps2: ")
             raise Error(f"{self.name} has stopped. {last_words}".strip())
 
@@ -83,6 +101,7 @@ class Daemon:
         self._start()
 
     def stop(self) -> None:
+        atexit.unregister(self.stop)
         self._process.terminate()
         try:
             self._process.wait(timeout=3)
@@ -97,5 +116,6 @@ class Daemon:
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=self._log,
+            env=self._environment,
             start_new_session=True,
         )

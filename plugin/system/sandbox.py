@@ -1,34 +1,19 @@
-"""A private Open vSwitch, and the Mininet switch that suits this kernel."""
+"""A private Open vSwitch, in a network namespace of its own."""
 
 import os
 import resource
-import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
 
 from mininet.net import Mininet
-from mininet.node import OVSSwitch
 
 from nps2.errors import Error
 from nps2.hostagents import linux
-from nps2.plugin.system.doctor import has_kernel_datapath
 from nps2.plugin.system.isolation import isolate
 from nps2.plugin.system.processes import Daemon, scratch_directory, wait_until
 
-PROTOCOLS = "OpenFlow10,OpenFlow13"  # the controller takes 1.3, and a bare ovs-ofctl 1.0
-SYS_PIDFD_GETFD = 438
-SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
-
-
-class Switch(OVSSwitch):  # type: ignore[misc]
-    """Open vSwitch with OpenFlow 1.3: in the kernel if it has the module, else in userspace."""
-
-    def __init__(self, name: str, **options: Any) -> None:
-        datapath = "kernel" if has_kernel_datapath() else "user"
-        defaults = {"datapath": datapath, "protocols": PROTOCOLS, "batch": True}
-        super().__init__(name, **defaults | options)
+_outside: list[Path] = []  # the network namespaces that have been left, the machine's first
 
 
 @contextmanager
@@ -39,11 +24,15 @@ def private_network() -> Iterator[None]:
     Mininet.inited = True
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 16384)), hard))
-    with linux.network_namespace(None):
+    with linux.OWN_NETWORK.open() as home, linux.network_namespace(None):
         with suppress(FileNotFoundError):  # or each switch port would send its own IPv6 chatter
             Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
         linux.run("ip", "link", "set", "lo", "up")
-        yield
+        _outside.append(Path(f"/proc/self/fd/{home.fileno()}"))
+        try:
+            yield
+        finally:
+            _outside.pop()
 
 
 @contextmanager
@@ -72,24 +61,13 @@ def sandbox() -> Iterator[None]:
             raise
 
 
-def enlarge_buffers() -> None:
-    """Give the sandbox's userspace datapath the queues of a real switch.
+def outside() -> AbstractContextManager[None]:
+    """Step out of any sandbox, so that a socket can be made on the machine's own network."""
+    return linux.network_namespace(_outside[0]) if _outside else nullcontext()
 
-    It has no setting for them. By default each port holds 90 frames, and all ports share that much
-    for sending, so one rate-limited link could starve the others.
-    """
-    pid = int((Path(os.environ["OVS_RUNDIR"]) / "ovs-vswitchd.pid").read_text())
-    process = os.pidfd_open(pid)
-    for entry in Path(f"/proc/{pid}/fd").iterdir():
-        with suppress(OSError):  # it may have been closed since
-            if not str(entry.readlink()).startswith("socket:"):
-                continue
-            copy = linux.call("syscall", SYS_PIDFD_GETFD, process, int(entry.name), 0)
-            with socket.socket(fileno=copy) as theirs:
-                if theirs.family == socket.AF_PACKET:
-                    theirs.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2 << 20)
-                    theirs.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 64 << 20)
-    os.close(process)
+
+def in_sandbox() -> bool:
+    return bool(_outside)
 
 
 @contextmanager

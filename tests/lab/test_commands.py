@@ -87,3 +87,28 @@ def test_a_lack_of_root_is_named(monkeypatch):
 
 def test_too_few_paths_are_named():
     assert "takes at least 3 paths, not 2" in refusal("lab", "--paths", 2)
+
+
+@pytest.mark.root
+def test_mininets_habits_work_in_a_lab():
+    script = """
+        pingall 1
+        py net.pingAll(1)
+        pingpair
+        pingallfull
+        py dst1.setMAC("02:00:00:00:00:42")
+        src1 ping -qc4 -i.1 -W1 dst1
+        src2 ifconfig src2-eth0 hw ether 02:00:00:00:00:43
+        dst2 ping -qc4 -i.1 -W1 src2
+        sh tc qdisc show | grep -c "tbf.*rate 10Mbit"
+        switch S stop
+        switch S start
+        sh tc qdisc show | grep -c "tbf.*rate 10Mbit"
+        heal
+        status
+    """
+    output = nps2("lab", "--rate", 10, "--connections", 2, input=script).stdout
+    assert re.findall(r"(\d+)% dropped", output) == ["0"] * 5
+    assert output.count("4 received") == 2
+    assert re.findall(r"^\d+$", output, re.MULTILINE) == ["24", "24"]
+    assert "Protected. Margin: 2" in output

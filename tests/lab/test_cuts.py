@@ -62,7 +62,7 @@ def test_under_event_the_notice_is_the_trigger(controller):
             assert_perfect(traffic.stop())
         assert {trigger for trigger, count in recovered(lab).items() if count} == {Trigger.NOTICE}
         lab.heal()
-        lab.wait_for([2, 3], up=True)
+        lab.agents.wait_for([2, 3], up=True)
         with stream(lab) as traffic:
             lab.cut([4, 5], silent=True)
             carry(traffic, 1000)
@@ -103,7 +103,7 @@ def test_three_cuts_exceed_protection_until_healed():
         assert (figures.corrupt, figures.duplicated, figures.reordered) == (0, 0, 0)
         assert figures.latency_max_ms < 1000  # added up, the waits would come to minutes
         lab.heal()
-        lab.wait_for([1, 3, 5], up=True)
+        lab.agents.wait_for([1, 3, 5], up=True)
         assert lab.status().margin == 2
         with stream(lab, seconds=0.5) as traffic:
             lab.cut([2, 4])

@@ -36,6 +36,7 @@ def capture(tmp_path_factory):
     """All that crosses the distributor's links, under UDP, TCP and a cut."""
     file = tmp_path_factory.mktemp("capture") / "frames.pcapng"
     with parallel_lab() as lab, Capture(lab.net["distributor"], file, limit=4000):
+        lab.restart("controller")  # which probes every port
         with stream(lab, rate=300, seconds=1.2) as traffic:
             lab.cut([2])
             traffic.wait()
@@ -48,7 +49,7 @@ def test_scapy_dissects_every_frame_and_rebuilds_it_byte_for_byte(capture):
     with RawPcapReader(str(capture)) as frames:
         for frame, _ in frames:
             if (packet := Ether(frame)).type != wire.ETHER_TYPE:
-                continue  # LLDP, and the host's own IPv6
+                continue  # the host's own IPv6
             assert isinstance(packet[wire.NPS2].payload, wire.LAYERS[packet.kind])
             assert "Raw" not in packet
             assert bytes(rebuilt(packet)) == frame

@@ -6,7 +6,7 @@ import sys
 import pytest
 from helpers import NPS2, ROOT, refusal
 
-from nps2.experiments import sandbox
+from nps2.plugin import sandbox
 
 ALL_ANSWERED = "20 packets transmitted, 20 received"
 
@@ -30,7 +30,8 @@ def test_own_topo():
     assert ALL_ANSWERED in output
     assert "Margin: 0" in output
     assert "the source's access link to s1 (4 paths)" in output
-    assert "nps" not in output.partition("Routes left:")[2]
+    assert "Covered: 10.0.0.1 ↔ 10.0.0.2" in output
+    assert "nps" not in output.partition("Devices left:")[2]
 
 
 @pytest.mark.root
@@ -39,6 +40,13 @@ def test_two_groups():
     assert output.count(ALL_ANSWERED) == 2
     assert "tp_dst=23" in output
     assert "in_port" not in output
+
+
+@pytest.mark.root
+def test_gateways():
+    output = example("gateways.py")
+    assert ALL_ANSWERED in output
+    assert "192.168.1.0/24 ↔" in output
 
 
 @pytest.mark.root

@@ -27,7 +27,7 @@ def running():
 @pytest.fixture
 def lab(running):
     running.heal()
-    running.wait_for(range(1, 7), up=True)
+    running.agents.wait_for(range(1, 7), up=True)
     return running
 
 
@@ -46,7 +46,7 @@ def states(lab):
 def to_collector(lab, frame):
     """Put a frame on the last link of path 1."""
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
-        wire.sendto(frame, (lab.route(1)[-1][0].name, 0))
+        wire.sendto(frame, (lab.protection.routes.links(1)[-1][0].name, 0))
 
 
 class TestOneLab:
@@ -137,7 +137,7 @@ class TestOneLab:
     def test_access_links_may_be_cut(self, lab):
         with stream(lab) as traffic:
             enter(lab, "distributor ip link set access1 down", "collector ip link set access2 down")
-            lab.wait_for([1, 2], up=False)
+            lab.agents.wait_for([1, 2], up=False)
             carry(traffic, 500)
             assert_perfect(traffic.stop())
 
@@ -156,7 +156,7 @@ class TestOneLab:
             assert_perfect(traffic.stop())
 
     def test_the_controller_may_die_and_return_while_links_are_down(self, lab):
-        tables, routes = lab.flow_tables(), [path.route for path in lab.status().paths]
+        tables, routes = lab.flow_tables(), lab.controller.status().groups[0].paths
         with stream(lab) as traffic:
             lab.controller.daemon.kill()
             lab.cut([2, 3])  # so the notice is lost
@@ -166,7 +166,8 @@ class TestOneLab:
             enter(lab, "heal", "cut 1 6")
             carry(traffic, 500)
             assert_perfect(traffic.stop())
-        assert [path.route for path in lab.status().paths] == routes
+        found = lab.controller.status().groups[0].paths
+        assert [path.hops for path in found] == [path.hops for path in routes]
         assert (tables.changes(), lab.controller.status().flow_changes) == (0, 0)
 
     @pytest.mark.parametrize(

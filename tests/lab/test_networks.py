@@ -37,13 +37,13 @@ def test_with_delays_from_distance():
 
 def test_a_switch_may_stop_and_start_again_under_a_node_disjoint_plan():
     with Lab(GEANT, Group(disjoint="node")) as lab, stream(lab, rate=1000) as traffic:
-        switch = lab.route(2)[2][0].node
+        switch = lab.protection.routes.links(2)[2][0].node
         switch.stop(deleteIntfs=False)
-        lab.wait_for([2], up=False)
+        lab.agents.wait_for([2], up=False)
         assert [p.path for p in lab.status().paths if p.state is not PathState.UP] == [2]
         carry(traffic)
         switch.start(lab.net.controllers)  # with empty tables
-        lab.wait_for([2], up=True)
+        lab.agents.wait_for([2], up=True)
         lab.cut([1, 3])
         carry(traffic)
         assert_perfect(traffic.stop())

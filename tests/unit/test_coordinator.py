@@ -7,19 +7,23 @@ import pytest
 
 from nps2 import wire
 from nps2.controller import coordinator, rules
+from nps2.controller.commands import Add, Barrier, Remove, Send
+from nps2.controller.fabric import PortState
 from nps2.controller.rules import Port
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters
 from nps2.transport.uplink import Uplink
 
 PARALLEL = [(1, m) for m in range(3, 7)] + [(m, 2) for m in range(3, 7)]
+STATES = {True: PortState.UP, False: PortState.DOWN}
+STANDING = rules.standing(private=False)
 
 
 class Network:
     def __init__(self, links=PARALLEL, source=(1,) * 4, sink=(2,) * 4, **settings):
         self.now, self.peers, self.down = 100.0, {}, set()
         self.tables, self.ports, self.changes = defaultdict(set), Counter(), 0
-        self.hold_barriers = False
+        self.hold_barriers, self.room = False, {}
         for a, b in links:
             one, other = self._port(a), self._port(b)
             self.peers |= {one: other, other: one}
@@ -46,7 +50,9 @@ class Network:
         return self
 
     def join(self, switch):
-        ports = {n: Port(switch, n) not in self.down for n in range(1, self.ports[switch] + 1)}
+        ports = {
+            n: STATES[Port(switch, n) not in self.down] for n in range(1, self.ports[switch] + 1)
+        }
         self.obey(self.logic.switch_joined(switch, ports, self.tables[switch], self.now))
 
     def run(self, seconds=2, leaving=False):
@@ -62,27 +68,29 @@ class Network:
     def set_link(self, port, up):
         for end in {port, self.peers.get(port, port)}:
             (self.down.discard if up else self.down.add)(end)
-            self.obey(self.logic.port_changed(end, up, self.now))
+            self.obey(self.logic.port_changed(end, STATES[up], self.now))
 
     def obey(self, commands):
         commands = deque(commands)
         while commands:
             match commands.popleft():
-                case coordinator.Add(switch, rule):
+                case Add(switch, rule) if len(self.tables[switch]) >= self.room.get(switch, 99):
+                    commands += self.logic.rule_refused(switch, rule, "it is full", self.now)
+                case Add(switch, rule):
                     self.tables[switch].add(rule)
                     self.changes += 1
-                case coordinator.Remove(switch, rule):
+                case Remove(switch, rule):
                     self.tables[switch].remove(rule)
                     self.changes += 1
-                case coordinator.Barrier(switch) if not self.hold_barriers:
+                case Barrier(switch) if not self.hold_barriers:
                     commands += self.logic.barrier_answered(switch, self.now)
-                case coordinator.Send(switch, number, frame) if (switch, number) not in self.down:
+                case Send(switch, number, frame) if (switch, number) not in self.down:
                     peer = self.peers.get(Port(switch, number))
-                    if peer and self.tables[peer.switch] >= rules.TRAPS:
+                    if peer and self.tables[peer.switch] >= STANDING:
                         commands += self.logic.packet_in(peer, frame, self.now)
                     for end, agent in self.agents.items():
                         if (switch, number) in self.access[end] and frame.startswith(agent.prefix):
-                            agent.hear(frame)
+                            agent.hear(frame, self.now)
 
     def trace(self, path, end=End.SOURCE):
         """The ports that a frame enters and leaves by, having checked that it reaches the agent."""
@@ -193,7 +201,7 @@ def test_new_settings_get_new_paths_and_goodbyes_remove_them():
     assert len(network.run().traces()) == 3
     network.run(0.5, leaving=True)
     network.obey(network.logic.tick(network.now))
-    assert all(table == rules.TRAPS for table in network.tables.values())
+    assert all(table == STANDING for table in network.tables.values())
 
 
 def test_an_agent_that_needs_more_paths_does_not_take_the_old_ones():
@@ -237,3 +245,21 @@ def test_no_new_path_is_planned_over_a_link_that_is_long_silent():
         network.start_agent(end, paths=3)
     assert all(Port(1, 1) not in ports for ports in network.run().traces())
     assert network.logic.status("", network.now).links == 7
+
+
+def test_a_refused_rule_takes_its_path_down_until_a_retry_succeeds():
+    network = Network()
+    network.room[4] = len(STANDING)
+    agent = network.run(4).agents[End.SINK]
+    assert "Switch s4 refused a rule for path 2: it is full" in agent.problem
+    assert agent.down == wire.mask([2])
+    network.room.clear()
+    assert len(network.run().traces()) == 4
+    assert (agent.problem, agent.down) == ("", 0)
+
+
+def test_blocked_ports_are_named_when_paths_are_too_few():
+    network = Network()
+    for number in (1, 2):
+        network.obey(network.logic.port_changed(Port(1, number), PortState.BLOCKED, network.now))
+    assert "STP or another app blocks port 1 of s1, port 2 of s1" in network.run().status().problem

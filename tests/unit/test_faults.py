@@ -173,9 +173,9 @@ def test_a_late_notice_does_not_undo_a_newer_one():
         return bytes(header / wire.Notice(down=down, interfaces=[0, 0, 0]))
 
     uplink = Uplink(Group(), End.SINK, 1, 0)
-    assert [uplink.hear(n) for n in (notice(WRAP, 1), notice(0, 2), notice(0, 2))] == [None] * 3
-    assert (uplink.hear(notice(WRAP, 1)), uplink.down) == (Drop.STALE, 2)
-    assert (uplink.hear(notice(0, 4, epoch=8)), uplink.down) == (None, 4)
+    assert [uplink.hear(n, 0) for n in (notice(WRAP, 1), notice(0, 2), notice(0, 2))] == [None] * 3
+    assert (uplink.hear(notice(WRAP, 1), 0), uplink.down) == (Drop.STALE, 2)
+    assert (uplink.hear(notice(0, 4, epoch=8), 0), uplink.down) == (None, 4)
 
 
 def test_memory_is_bounded_while_nothing_can_be_decoded():

@@ -29,13 +29,11 @@ def test_parallel_links_each_carry_a_path():
 
 def test_a_shortage_names_the_bottleneck_and_the_way_out():
     bridge = topology("sa", "sb", "sc", "ab", "ac", "at", "bt")
-    with pytest.raises(
-        TooFewPathsError, match=r"by 2 link-disjoint .* a–t, b–t\. Try --failures 1"
-    ):
+    with pytest.raises(TooFewPathsError, match=r"by 2 link-disjoint .* a–t, b–t\. Try failures=1"):
         plan(bridge, "s", "t")
-    with pytest.raises(TooFewPathsError, match=r"Try --paths 2\.$"):
+    with pytest.raises(TooFewPathsError, match=r"Try paths=2\.$"):
         plan(bridge, "s", "t", 4, failures=1)
-    with pytest.raises(TooFewPathsError, match=r"the node m\..*--disjoint link there are enough"):
+    with pytest.raises(TooFewPathsError, match=r"the node m\..*disjoint=.link. there are enough"):
         plan(topology(*["sm", "mt"] * 3), "s", "t", disjoint="node")
     with pytest.raises(TooFewPathsError, match="separate parts"):
         plan(topology("sa", "bt"), "s", "t")
@@ -87,3 +85,42 @@ def test_plans_are_disjoint_and_optimal(drawn, ends, disjoint):
             assert path.nodes[0] in sources and path.nodes[-1] in sinks
             steps = zip(path.nodes, path.nodes[1:], path.links, strict=False)
             assert all({a, b} == set(links[index][:2]) for a, b, index in steps)
+
+
+def with_hosts(network, *links):
+    hosts = {host: Node(host, host, is_host=True) for host, _ in links}
+    return Topology(
+        "test",
+        (*network.nodes, *hosts.values()),
+        (*network.links, *(Link(*link) for link in links)),
+    )
+
+
+DIAMOND = topology("sa", "sb", "sc", "sd", "at", "bt", "ct", "dt")
+
+
+@pytest.mark.parametrize(
+    ("links", "paths", "most_uses"),
+    [
+        (["xs", "yt"], 4, 4),
+        (["xs", "xs", "yt", "yt"], 4, 2),
+        (["xs"] * 3 + ["yt"] * 3, 3, 1),
+        (["xa", "xb", "xc", "yt"], 3, 3),
+        (["xa", "xb", "xc", "ya", "yb", "yc"], 3, 1),
+    ],
+)
+def test_hosts_share_their_links_only_if_they_must(links, paths, most_uses):
+    found = plan(with_hosts(DIAMOND, *links), "x", "y")
+    assert [path.ends for path in found.paths] == [("x", "y")] * paths
+    assert max(found.uses.values()) == most_uses
+    assert all(found.uses[index] <= 1 for index in range(len(DIAMOND.links)))
+
+
+def test_hosts_on_one_switch_are_named():
+    with pytest.raises(TooFewPathsError, match="x and y are both on the switch s"):
+        plan(with_hosts(DIAMOND, "xs", "ys"), "x", "y")
+
+
+def test_of_equal_paths_the_quicker_are_taken():
+    links = [("s", "t", None, 1, None), ("s", "t", None, None, 50), *[("s", "t", None, 100, 1)] * 3]
+    assert {path.links for path in plan(topology(*links), "s", "t", 3).paths} == {(2,), (3,), (4,)}

@@ -38,7 +38,7 @@ def test_each_format_reads_alike_however_it_was_saved(file, encoding, tmp_path):
 
 def test_a_legacy_code_page_is_not_guessed(tmp_path):
     (file := tmp_path / "links.csv").write_bytes("a,b\nKraków,b\n".encode("cp1250"))
-    with pytest.raises(Error, match=r"line 2: byte 0xf3 .* --encoding"):
+    with pytest.raises(Error, match=r"line 2: byte 0xf3 .* encoding="):
         load(file)
 
 

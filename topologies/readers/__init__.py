@@ -3,19 +3,18 @@
 import re
 from pathlib import Path
 
-from nps2.errors import InputError
+from nps2.errors import InputError, advice
 from nps2.files import read_text
 from nps2.topologies.graph import Topology
 from nps2.topologies.readers import gml, jsons, sndlib, table, xmls
 from nps2.topologies.readers.builder import Builder
 
-_ENCODING_HINT = "Name its code page, as in --encoding cp1252, or save it as UTF-8."
-
 
 def read(
     path: Path, encoding: str | None = None, assume_km: bool = False, name: str = ""
 ) -> Topology:
-    text = read_text(path, encoding, _ENCODING_HINT)
+    way_out = f"Name its code page, as in {advice(encoding='cp1252')}, or save it as UTF-8."
+    text = read_text(path, encoding, way_out)
     try:
         return parse(text, name or path.stem, assume_km)
     except InputError as error:

@@ -49,7 +49,13 @@ class Builder:
         self.nodes[id] = Node(id, label, position, is_host)
 
     def add_link(
-        self, a: object, b: object, attributes: Mapping[str, Any], new: bool = False
+        self,
+        a: object,
+        b: object,
+        attributes: Mapping[str, Any],
+        new: bool = False,
+        mbit: float | None = None,
+        ms: float | None = None,
     ) -> None:
         """With `new`, a link may bring in nodes of its own."""
         if len(self.links) == MAX_LINKS:
@@ -66,7 +72,7 @@ class Builder:
         km = number(given)
         if given is not None and (km is None or not 0 <= km <= MAX_KM):
             raise InputError(f"the link {ends[0]}–{ends[1]} has the length {given!r}.")
-        self.links.append(Link(self._ids[ends[0]], self._ids[ends[1]], km))
+        self.links.append(Link(self._ids[ends[0]], self._ids[ends[1]], km, mbit, ms))
 
     def distrust_whole_degrees(self) -> None:
         """For SNDlib, which calls drawing positions longitude and latitude too."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from nps2.errors import InputError
 from nps2.topologies.readers.builder import Builder
+from nps2.topologies.tclink import rate_and_delay
 
 
 def read(path: Path, choice: str) -> Builder:
@@ -35,6 +36,7 @@ def read(path: Path, choice: str) -> Builder:
     builder.cables = True
     for node in [*topo.switches(), *topo.hosts()]:
         builder.add_node(node, {}, is_host=not topo.isSwitch(node))
-    for a, b in topo.links(sort=True):
-        builder.add_link(a, b, {})
+    for a, b, given in topo.links(sort=True, withInfo=True):
+        mbit, ms = rate_and_delay(*(given | (given.get(f"params{n}") or {}) for n in (1, 2)))
+        builder.add_link(a, b, {}, mbit=mbit, ms=ms)
     return builder

@@ -30,7 +30,7 @@ async function refresh() {
     showRounds(chart, state);
     showEvents(state.events);
   } catch (error) {
-    showMargin(0, error instanceof TypeError ? "The lab has stopped." : error.message);
+    showMargin(0, error instanceof TypeError ? "The network has stopped." : error.message);
   }
   setTimeout(refresh, REFRESH_MS);
 }

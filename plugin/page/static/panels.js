@@ -36,9 +36,10 @@ export function showStreams(state) {
   for (const [name, line] of series) {
     const stream = state.streams[name];
     find(`#${name} .lost`).textContent = count(stream.lost);
+    const gap = "longest_gap_ms" in stream && `longest gap ${count(Math.round(stream.longest_gap_ms))} ms`;
+    find(`#${name}`).hidden = false;
     find(`#${name} .detail`).textContent =
-      `${(line.at(-1)?.mbit ?? 0).toFixed(1)} Mbit/s · longest gap ` +
-      `${count(Math.round(stream.longest_gap_ms))} ms`;
+      `${(line.at(-1)?.mbit ?? 0).toFixed(1)} Mbit/s · ${gap || "the traffic that the hosts send"}`;
     if (!line.length) continue;
     const top = line.map(({ x, mbit }) => `${x},${60 - (52 * mbit) / highest}`).join(" ");
     const losses = line.filter((point) => point.losing).map(({ x }) => `M${x},0v14`);

@@ -1,0 +1,33 @@
+"""A file through which a Mininet script tells a running controller what its network is like.
+
+It holds a topology whose ids are datapath ids. The variable NPS2_CHART names it.
+"""
+
+import os
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from nps2.topologies import Topology
+
+VARIABLE = "NPS2_CHART"
+
+_JSON = TypeAdapter(Topology)
+
+
+def write(file: Path, chart: Topology) -> None:
+    file.with_suffix(".new").write_bytes(_JSON.dump_json(chart))
+    file.with_suffix(".new").replace(file)
+
+
+class Reader:
+    def __init__(self) -> None:
+        self._file = Path(os.environ.get(VARIABLE, ""))
+        self._read_at = 0
+
+    def news(self) -> Topology | None:
+        """The chart, if it has changed."""
+        if not self._file.is_file() or self._file.stat().st_mtime_ns == self._read_at:
+            return None
+        self._read_at = self._file.stat().st_mtime_ns
+        return _JSON.validate_json(self._file.read_bytes())

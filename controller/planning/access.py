@@ -1,0 +1,44 @@
+"""How the paths of a plan reach a host: each by a link of its own, or by sharing what it has."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from nps2.controller.planning.flow import PlannedPath
+from nps2.topologies.graph import NodeId, Topology
+
+
+class Access:
+    """One end of a plan. Unless that is a single host, it has no links and changes nothing."""
+
+    def __init__(self, topology: Topology, nodes: list[NodeId]) -> None:
+        self._topology, self._nodes = topology, nodes
+        hosts = {node.id for node in topology.nodes if node.is_host}
+        self.links: dict[int, NodeId] = {}  # the host's, each with the node that it leads to
+        if len(nodes) == 1 and nodes[0] in hosts:
+            for index, link in enumerate(topology.links):
+                if nodes[0] in (link.a, link.b):
+                    self.links[index] = link.b if link.a == nodes[0] else link.a
+        self._has_direct_link = not hosts.isdisjoint(self.links.values())
+        self.switches = [n for n in dict.fromkeys(self.links.values()) if n not in hosts]
+
+    def choices(self, meets_other_end: bool) -> list[list[NodeId]]:
+        """Where disjoint paths could start, best first."""
+        if not self.switches:
+            return [self._nodes]
+        # On one switch there is nothing to plan: the paths simply take the host's links in turn.
+        spread = len(self.switches) > 1 or self._has_direct_link or meets_other_end
+        return [self._nodes, self.switches] if spread else [self.switches]
+
+    def extend(self, paths: Sequence[PlannedPath], at: int) -> tuple[PlannedPath, ...]:
+        """Lead each path's first or last node on to the host, by its least used link."""
+        uses: Counter[int] = Counter()
+        extended = []
+        for path in paths:
+            if path.nodes[at] not in self._nodes:
+                ways = (link for link, switch in self.links.items() if switch == path.nodes[at])
+                uses[link := min(ways, key=uses.__getitem__)] += 1
+                start = path.nodes[0] if at else self._nodes[0]
+                links = (*path.links, link) if at else (link, *path.links)
+                path = PlannedPath.along(self._topology, start, links)
+            extended.append(path)
+        return tuple(extended)

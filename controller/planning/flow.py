@@ -1,0 +1,164 @@
+"""Disjoint paths of least total cost, as a minimum-cost flow with a unit of flow for each path.
+
+Taking shortest paths one by one would not do: the first may block two others.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+
+from nps2.errors import InputError, advice, plural
+from nps2.settings import Disjoint, Weight
+from nps2.topologies.graph import NodeId, Topology
+
+FRAME_BITS = 8 * 1514
+
+# Vertices of the flow network are (node, side), so that a node can have a capacity of its own.
+Vertex = tuple[NodeId, str]
+START: Vertex = ("", "start")
+FINISH: Vertex = ("", "finish")
+_AUGMENT = nx.flow.edmonds_karp  # the flows are small, which suits augmenting paths
+
+
+class TooFewPathsError(InputError):
+    """The network has fewer disjoint paths than were needed."""
+
+
+@dataclass(frozen=True)
+class PlannedPath:
+    nodes: tuple[NodeId, ...]  # source first
+    links: tuple[int, ...]  # indices into the topology's links
+    km: float | None
+
+    @property
+    def hops(self) -> int:
+        return len(self.links)
+
+    @property
+    def ends(self) -> tuple[NodeId, NodeId]:
+        return self.nodes[0], self.nodes[-1]
+
+    @classmethod
+    def along(cls, topology: Topology, start: NodeId, indices: Sequence[int]) -> "PlannedPath":
+        links, nodes = [topology.links[index] for index in indices], [start]
+        for link in links:
+            nodes.append(link.b if link.a == nodes[-1] else link.a)
+        lengths = [link.km for link in links if link.km is not None]
+        km = sum(lengths) if len(lengths) == len(links) else None
+        return cls(tuple(nodes), tuple(indices), km)
+
+
+class FlowNetwork:
+    def __init__(
+        self,
+        topology: Topology,
+        sources: Collection[NodeId],
+        sinks: Collection[NodeId],
+        disjoint: Disjoint,
+        weight: Weight,
+    ) -> None:
+        self.topology, self.sources, self.sinks = topology, sources, sinks
+        self.disjoint, self.weight = disjoint, weight
+        # Parallel links are arcs of their own for the costs, and add up for the count.
+        self._arcs: nx.MultiDiGraph[Vertex] = nx.MultiDiGraph()
+        self._capacities: nx.DiGraph[Vertex] = nx.DiGraph()
+        self._capacities.add_nodes_from([START, FINISH])
+        scale = 2 * len(topology.nodes) * len(topology.links) + 1  # above all tie-breaks together
+        slowest = sum(map(self._latency, range(len(topology.links)))) + 1
+        for tail, head, link in self._all_arcs():
+            cost = 0
+            if link is not None:
+                cost = (self._cost(link) * slowest + self._latency(link)) * scale + self._order(
+                    link
+                )
+            self._arcs.add_edge(tail, head, capacity=1, weight=cost, link=link)
+            self._capacities.add_edge(tail, head, capacity=self._arcs.number_of_edges(tail, head))
+
+    def most_paths(self) -> int:
+        return int(nx.maximum_flow_value(self._capacities, START, FINISH, flow_func=_AUGMENT))
+
+    def cheapest(self, count: int) -> tuple[PlannedPath, ...]:
+        self._arcs.nodes[START]["demand"], self._arcs.nodes[FINISH]["demand"] = -count, count
+        _, flow = nx.network_simplex(self._arcs)
+        onward = defaultdict(list)
+        for tail, head, key, arc in self._arcs.edges(keys=True, data=True):
+            if flow[tail][head][key]:
+                onward[tail].append((head, arc["link"]))
+        found = []
+        for _ in range(count):  # every link costs something, so the flow has no cycle
+            vertex, links = START, []
+            while vertex != FINISH:
+                vertex, link = onward[vertex].pop(0)
+                links += [] if link is None else [link]
+            first = self.topology.links[links[0]]
+            start = first.a if first.a in self.sources else first.b
+            found.append(PlannedPath.along(self.topology, start, links))
+        order = self.topology.dpids
+        found.sort(key=lambda p: (sum(map(self._cost, p.links)), [order[n] for n in p.nodes]))
+        return tuple(found)
+
+    def shortage(self, most: int, paths: int | None, failures: int) -> str:
+        """Say what limits the paths to `most`, and what would work."""
+        names = self.topology.names
+        source, sink = ("/".join(names[n] for n in end) for end in (self.sources, self.sinks))
+        if not most:
+            return f"No path joins {source} and {sink}: they are in separate parts of the network."
+        need = f"{paths} were asked for"
+        if paths is None:
+            need = f"surviving {plural(failures, 'failure')} takes {failures + 1}"
+        ways = {"paths": most} if paths else {}
+        if most <= failures:
+            ways["failures"] = most - 1
+        way_out = "One path can't protect itself." if most == 1 else f"Try {advice(**ways)}."
+        if self.disjoint is Disjoint.NODE:
+            loose = FlowNetwork(self.topology, self.sources, self.sinks, Disjoint.LINK, self.weight)
+            if loose.most_paths() >= (paths or failures + 1):
+                way_out += f" With {advice(disjoint='link')} there are enough."
+        return (
+            f"{source} and {sink} are joined by {plural(most, f'{self.disjoint}-disjoint path')}, "
+            f"and {need}. The bottleneck is {', '.join(self._bottleneck())}. {way_out}"
+        )
+
+    def _bottleneck(self) -> Iterator[str]:
+        names = self.topology.names
+        _, (near, _) = nx.minimum_cut(self._capacities, START, FINISH, flow_func=_AUGMENT)
+        for tail, head, arc in self._arcs.edges(data=True):
+            if tail in near and head not in near:
+                if (index := arc["link"]) is None:
+                    yield f"the node {names[tail[0]]}"
+                else:
+                    link = self.topology.links[index]
+                    yield f"{names[link.a]}–{names[link.b]}"
+
+    def _all_arcs(self) -> Iterator[tuple[Vertex, Vertex, int | None]]:
+        """Each arc, with its link. The order doesn't depend on how the input lists the links."""
+        order, links = self.topology.dpids, self.topology.links
+        split = self.disjoint is Disjoint.NODE
+        if split:
+            yield from (((node, "in"), (node, "out"), None) for node in order)
+        arcs = [(link.a, link.b, index) for index, link in enumerate(links)]
+        arcs += [(b, a, index) for a, b, index in arcs]
+        hosts = {node.id for node in self.topology.nodes if node.is_host}
+        no_exit = {*self.sinks, *hosts.difference(self.sources)}
+        for a, b, index in sorted(arcs, key=lambda arc: (order[arc[0]], order[arc[1]], arc[2])):
+            if a != b and a not in no_exit and b not in self.sources:
+                tail = START if a in self.sources else (a, "out" if split else "in")
+                yield tail, FINISH if b in self.sinks else (b, "in"), index
+
+    def _cost(self, index: int) -> int:
+        """A whole number, as the network simplex needs: metres, nanoseconds, or one for a hop."""
+        link = self.topology.links[index]
+        costs = {Weight.KM: (link.km or 0) * 1e3, Weight.DELAY: (link.delay_ms or 0) * 1e6}
+        return max(1, round(costs.get(self.weight, 1)))
+
+    def _latency(self, index: int) -> int:
+        """Of equally cheap plans, prefer the one whose links say that they are quicker. In µs."""
+        link = self.topology.links[index]
+        return round((link.ms or 0) * 1e3 + (FRAME_BITS / link.mbit if link.mbit else 0))
+
+    def _order(self, index: int) -> int:
+        """Then prefer the one through the nodes that the input lists first."""
+        link, order = self.topology.links[index], self.topology.dpids
+        return order[link.a] + order[link.b]

@@ -1,0 +1,98 @@
+"""A lab's clients: `srcI` and `dstI`, whose only interface is their connection's TAP device."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from mininet import log
+from mininet.link import Intf
+from mininet.net import Mininet
+
+from nps2.experiments.traffic.streams import Iperf
+from nps2.hostagents import linux
+from nps2.hostagents.agent import tap_mac
+from nps2.plugin.coverage import Undo
+from nps2.plugin.system.processes import configure, namespace
+from nps2.settings import End
+
+PREFIXES = {End.SOURCE: "src", End.SINK: "dst"}
+# Announce a new MAC address to the peer, and remember the peer's while an agent restarts.
+ARP_SETTINGS = {"arp_notify": "1", "arp_evict_nocarrier": "0"}
+
+
+def names(end: End, connections: int) -> list[str]:
+    return [f"{PREFIXES[end]}{number}" for number in range(1, connections + 1)]
+
+
+class Clients:
+    """The coverage of a lab's protection."""
+
+    def __init__(self, net: Any, connections: int) -> None:
+        self._hosts = {
+            e: [net.addHost(name, ip=None) for name in names(e, connections)] for e in End
+        }
+        self.pairs = list(zip(*self._hosts.values(), strict=True))
+        self.addresses = {
+            end: tuple(f"10.0.{number}.{side}" for number in range(1, connections + 1))
+            for side, end in enumerate(End, 1)
+        }
+
+    def plug(self, group: int, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
+        taps = []
+        for connection, host in enumerate(self._hosts[end]):
+            tap, (own, peer) = (
+                f"{host}-eth0",
+                (self.addresses[e][connection] for e in (end, end.other)),
+            )
+            peer_mac = tap_mac(group, end.other, connection)
+            configure(
+                host,
+                [
+                    "link set lo up",
+                    f"tuntap add dev {tap} mode tap",
+                    f"link set dev {tap} address {tap_mac(group, end, connection)} up",
+                    f"address add {own}/24 dev {tap}",
+                    f"neighbour add {peer} lladdr {peer_mac} dev {tap} nud stale",
+                ],
+            )
+            for setting, value in ARP_SETTINGS.items():
+                with linux.network_namespace(namespace(host)), suppress(OSError):  # an older kernel
+                    Path(f"/proc/sys/net/ipv4/conf/{tap}/{setting}").write_text(value)
+            Intf(tap, node=host, moveIntfFn=lambda *_: None).updateAddr()
+            taps.append(f"{tap}@{namespace(host)}")
+        return tuple(taps)
+
+
+class PairedNet(Mininet):  # type: ignore[misc]
+    """Only srcI and dstI can reach each other, so Mininet's tests run between those."""
+
+    pairs: list[tuple[Any, Any]]
+
+    def ping(self, hosts: Any = None, timeout: Any = None) -> float:
+        return fmean(self._each(super().ping, hosts, timeout))
+
+    def pingFull(self, hosts: Any = None, timeout: Any = None) -> list[Any]:  # noqa: N802
+        return [row for rows in self._each(super().pingFull, hosts, timeout) for row in rows]
+
+    def pingPair(self) -> float:  # noqa: N802
+        return self.ping(self.pairs[0])
+
+    def pingPairFull(self) -> list[Any]:  # noqa: N802
+        return self.pingFull(self.pairs[0])
+
+    def iperf(self, hosts: Any = None, seconds: int = 5, **keywords: Any) -> list[str]:
+        """With iperf3. Mininet's own waits for ever on the output of iperf 2.1."""
+        source, sink = hosts or self.pairs[0]
+        udp = keywords.get("l4Type") == "UDP"
+        options = ["--udp", "--bitrate", keywords.get("udpBw", "10M")] * udp
+        summary = Iperf(source, sink, seconds, *options).wait()
+        received, sent = (
+            summary[f"sum_{s}"]["bits_per_second"] / 1e6 for s in ("received", "sent")
+        )
+        log.output(f"{source} to {sink}: {received:.1f} Mbit/s\n")
+        return [*options[2:], f"{received:.1f} Mbits/sec", f"{sent:.1f} Mbits/sec"]
+
+    def _each(self, test: Callable[[Any, Any], Any], hosts: Any, timeout: Any) -> list[Any]:
+        return [test(list(pair), timeout) for pair in ([hosts] if hosts else self.pairs)]

@@ -1,0 +1,155 @@
+"""Mininet's prompt, with commands to protect hosts and to cut, heal and inspect their paths."""
+
+import argparse
+import json
+import os
+import sys
+from dataclasses import asdict
+from typing import IO, Any, NoReturn
+
+from mininet import cli
+
+from nps2 import flags
+from nps2.errors import Error, InputError, spelled_as
+from nps2.plugin.faults.impairments import Impairment
+from nps2.plugin.installation import Installation
+from nps2.plugin.protection import Protection, protect
+from nps2.settings import Group
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, command: str) -> None:
+        super().__init__(prog=command, add_help=False, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Try `help {self.prog}`.")
+
+
+class CLI(cli.CLI):  # type: ignore[misc]
+    """Takes the place of Mininet's `CLI`.
+
+    Commands act on the newest protection, unless they start with the two hosts of another.
+    """
+
+    def __init__(
+        self,
+        mininet: Any,
+        stdin: IO[str] | None = None,
+        script: str | None = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> None:
+        self._commands = stdin or sys.stdin
+        # Mininet passes its input on to a running command, which would eat piped commands.
+        quiet, self._never_written = (
+            os.fdopen(fd, mode) for fd, mode in zip(os.pipe(), "rw", strict=True)
+        )
+        super().__init__(
+            mininet, self._commands if self._commands.isatty() else quiet, script, *args, **kwargs
+        )
+
+    def run(self) -> None:
+        if self._commands.isatty():
+            super().run()
+        else:
+            any(self.onecmd(self.precmd(line.strip())) for line in self._commands)
+
+    def onecmd(self, line: str) -> Any:
+        try:
+            return self.execute(line)
+        except Error as error:
+            print(error, flush=True)
+            return False
+
+    def execute(self, line: str) -> Any:
+        """Run a command, and raise an error for any mistake."""
+        try:
+            with spelled_as("flags"):
+                return super().onecmd(self.precmd(line))
+        except (Error, BrokenPipeError):
+            raise
+        except Exception as error:  # one of Mininet's commands: no reason to lose the network
+            raise Error(f"`{line.strip()}` failed: {type(error).__name__}: {error}") from None
+
+    def do_protect(self, line: str) -> None:
+        """protect HOST HOST [--paths N] [--failures T] [--scheme nps2-i] [--subnets NETS NETS] …
+        Protect the traffic between two hosts. Each NETS is a list with commas, of the subnets
+        behind that host. The other options are those of `nps2 agent`, and --external."""
+        parser = _Parser("protect")
+        parser.add_argument("hosts", nargs=2, metavar="HOST")
+        parser.add_argument("--subnets", nargs=2, type=lambda side: side.split(","))
+        parser.add_argument("--external", action="store_true")
+        flags.add(parser, Group)
+        options = parser.parse_args(line.split())
+        settings = flags.given(options, Group) | {"subnets": options.subnets}
+        source, sink = options.hosts
+        status = protect(self.mn, source, sink, external=options.external, **settings).status()
+        print(status.title, status.verdict(), sep="\n", flush=True)
+
+    def do_unprotect(self, line: str) -> None:
+        """unprotect [HOST HOST]: remove a protection."""
+        protection, words = self._chosen(line)
+        _Parser("unprotect").parse_args(words)
+        protection.remove()
+
+    def do_cut(self, line: str) -> None:
+        """cut [HOST HOST] [--silent] PATH...: take down a link in the middle of each path.
+        With --silent it drops all frames and keeps its carrier."""
+        protection, words = self._chosen(line)
+        paths = _numbers([word for word in words if word != "--silent"])
+        protection.cut(*paths, silent="--silent" in words)
+
+    def do_impair(self, line: str) -> None:
+        """impair [HOST HOST] PATH... [--delay MS] [--jitter MS] [--loss P] [--duplicate P]
+        [--damage P] [--rate MBIT] [--one-way]: spoil a link in the middle of each path, until
+        `heal`. P is a share from 0 to 1. --one-way spares the direction from sink to source."""
+        protection, words = self._chosen(line)
+        parser = _Parser("impair")
+        parser.add_argument("paths", nargs="+", type=int)
+        parser.add_argument("--one-way", action="store_true")
+        flags.add(parser, Impairment)
+        options = parser.parse_args(words)
+        protection.impair(
+            *options.paths, one_way=options.one_way, **flags.given(options, Impairment)
+        )
+
+    def do_heal(self, line: str) -> None:
+        """heal [HOST HOST] [PATH...]: mend every link of these paths, or of all paths."""
+        protection, words = self._chosen(line)
+        protection.heal(*_numbers(words))
+
+    def do_status(self, line: str) -> None:
+        """status [HOST HOST] [--json]: the paths, the margin, and what was recovered or lost."""
+        protection, words = self._chosen(line)
+        if words not in ([], ["--json"]):
+            raise InputError("Use: status [HOST HOST] [--json]")
+        shown = Installation.protections_of(self.mn) if words == line.split() else [protection]
+        for status in (each.status() for each in shown):
+            print(json.dumps(asdict(status)) if words else status, flush=True)
+
+    def do_serve(self, line: str) -> None:
+        """serve [HOST HOST] [PORT]: serve a page that shows the protection live."""
+        protection, words = self._chosen(line)
+        parser = _Parser("serve")
+        parser.add_argument("port", nargs="?", type=int, default=8080)
+        print(f"Open {protection.serve(parser.parse_args(words).port)}", flush=True)
+
+    def _chosen(self, line: str) -> tuple[Protection, list[str]]:
+        """The protection that a command is for, and its other words."""
+        protections, words = Installation.protections_of(self.mn), line.split()
+        if len(words) >= 2 and all(word in self.mn for word in words[:2]):
+            pair = {self.mn[word] for word in words[:2]}
+            protections = [each for each in protections if set(each.hosts.values()) == pair]
+            if not protections:
+                raise InputError(f"{words[0]} and {words[1]} are not protected.")
+            words = words[2:]
+        if not protections:
+            raise InputError("Nothing is protected yet. Start with: protect HOST HOST")
+        return protections[-1], words
+
+
+def _numbers(words: list[str]) -> list[int]:
+    for word in words:
+        if not word.isdecimal():
+            raise InputError(f"{word!r} is not a path's number.")
+    return [int(word) for word in words]

@@ -1,0 +1,205 @@
+"""What a started Mininet network shows: its switches and links, and what rules out protection."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import networkx as nx
+from mininet.node import OVSSwitch
+
+from nps2.controller.planning.flow import TooFewPathsError
+from nps2.controller.planning.planner import Plan, plan_for
+from nps2.controller.rules import Port
+from nps2.errors import Error, InputError
+from nps2.plugin.faults.links import Ends, declared, without_carrier
+from nps2.plugin.nodes.switch import far_end
+from nps2.plugin.system import ovs
+from nps2.settings import End, Group
+from nps2.topologies import Link, Node, Topology
+
+_BRIDGE = (
+    "name",
+    "datapath_id",
+    "datapath_type",
+    "protocols",
+    "fail_mode",
+    "stp_enable",
+    "rstp_enable",
+)
+
+
+@dataclass(frozen=True)
+class Bridge:
+    switch: Any  # Mininet's
+    dpid: int
+    in_userspace: bool
+    fails_open: bool  # whether it clears its rules and floods once its controllers are gone
+
+
+class Survey:
+    """Of the switches that join two hosts. Others, such as those behind a gateway, are left be."""
+
+    def __init__(self, net: Any, hosts: Mapping[End, Any]) -> None:
+        self.hosts = hosts
+        between = _between(net, hosts)
+        self._left_out = [s.name for s in between if not isinstance(s, OVSSwitch)]
+        self.bridges = {
+            b.switch: b for b in _bridges([s for s in between if isinstance(s, OVSSwitch)])
+        }
+        numbers = {r["name"][0]: r["ofport"] for r in ovs.table("Interface", "name", "ofport")}
+        self.ports = {
+            interface: Port(bridge.dpid, number)
+            for switch, bridge in self.bridges.items()
+            for interface in switch.intfList()
+            for number in numbers.get(interface.name, ())
+            if interface.link
+        }
+        self.uplinks = {  # each host's interfaces towards these switches
+            end: [own for own in host.intfList() if own.link and far_end(own) in self.ports]
+            for end, host in hosts.items()
+        }
+        inner = (near for near in self.ports if far_end(near) in self.ports)
+        self.links: list[Ends] = [  # between switches, in the order of their ports
+            (near, far_end(near))
+            for near in sorted(inner, key=self.ports.__getitem__)
+            if self.ports[near] < self.ports[far_end(near)]
+        ]
+        drawn = getattr(net.topo, "topology", None)
+        drawn = drawn if isinstance(drawn, Topology) else Topology("your network", (), ())
+        nodes, links = map(_node, self.bridges.values()), map(self._link, self.links)
+        self.topology = Topology(drawn.name, tuple(nodes), tuple(links), drawn.geographic)
+        self._down = without_carrier()
+
+    @property
+    def working(self) -> Topology:
+        """Without the links that are down."""
+        pairs = zip(self.topology.links, self.links, strict=True)
+        return replace(
+            self.topology, links=tuple(link for link, ends in pairs if self._is_up(ends[0]))
+        )
+
+    def plan(self, group: Group) -> Plan:
+        """As the controller will, so that too few paths are found before anything starts."""
+        working, access = self.working, []
+        for end, host in self.hosts.items():
+            if not (ends := [(own, far_end(own)) for own in self.uplinks[end]]):
+                raise InputError(f"{host} has no link to a running Open vSwitch switch.")
+            access += [
+                Link(host.name, self.ports[far].switch, 0, *declared(own, far))
+                for own, far in ends
+                if self._is_up(far)
+            ]
+        hosts = [Node(host.name, host.name, is_host=True) for host in self.hosts.values()]
+        whole = replace(working, nodes=(*working.nodes, *hosts), links=(*working.links, *access))
+        try:
+            return plan_for(whole, hosts[0].id, hosts[1].id, group)
+        except TooFewPathsError as error:
+            raise TooFewPathsError(" ".join([str(error), *self._missing()])) from None
+
+    def warnings(self) -> Iterator[str]:
+        primary = {b for b, rows in ovs.controllers().items() if any(t[:1] != "p" for t in rows)}
+        if names := [s.name for s, b in self.bridges.items() if b.fails_open and s.name in primary]:
+            yield (
+                f"The fail mode of {_some(names)} is standalone: 15 s after losing its controller, "
+                'such a switch flushes all rules, nps2\'s too. Give it failMode="secure".'
+            )
+
+    def _is_up(self, interface: Any) -> bool:
+        return interface.name not in self._down
+
+    def _link(self, ends: Ends) -> Link:
+        a, b = (self.ports[end].switch for end in ends)
+        return Link(a, b, ends[0].params.get("km"), *declared(*ends))
+
+    def _missing(self) -> Iterator[str]:
+        """What the network has, and the plan could not use."""
+        ends = [
+            *(near for near, _ in self.links),
+            *(far_end(o) for e in End for o in self.uplinks[e]),
+        ]
+        if down := [f"{end.node}–{far_end(end).node}" for end in ends if not self._is_up(end)]:
+            yield f"These links are down: {_some(down)}."
+        if self._left_out:
+            yield f"Only Open vSwitch can carry paths, which leaves out {_some(self._left_out)}."
+
+
+def _between(net: Any, hosts: Mapping[End, Any]) -> list[Any]:
+    """The switches that both hosts can reach through switches alone, or else that either can."""
+    graph: nx.Graph[Any] = nx.Graph()
+    graph.add_nodes_from(net.switches)
+    ends = [(link.intf1.node, link.intf2.node) for link in net.links if link.intf1]
+    graph.add_edges_from((a, b) for a, b in ends if a in graph and b in graph)
+    source, sink = (
+        {
+            switch
+            for own in host.intfList()
+            if own.link and far_end(own).node in graph
+            for switch in nx.node_connected_component(graph, far_end(own).node)
+        }
+        for host in hosts.values()
+    )
+    return [switch for switch in net.switches if switch in (source & sink or source | sink)]
+
+
+def _bridges(switches: list[Any]) -> list[Bridge]:
+    """Those that are running. An error names any that can't carry paths, and why."""
+    try:
+        rows = {row["name"][0]: row for row in ovs.table("Bridge", *_BRIDGE)}
+    except Error:
+        rows = {}
+    running = {switch: rows[switch.name] for switch in switches if switch.name in rows}
+    if not running:
+        raise InputError(
+            "protect needs a started network of Open vSwitch switches. Has it started?"
+        )
+    faults: dict[str, list[str]] = defaultdict(list)
+    by_id: dict[str, list[str]] = defaultdict(list)
+    for switch, row in running.items():
+        if not row["datapath_id"]:
+            faults[_NO_DATAPATH].append(switch.name)
+        if row["protocols"] and "OpenFlow13" not in row["protocols"]:
+            faults[_NO_OPENFLOW].append(switch.name)
+        if any(row["stp_enable"] + row["rstp_enable"]):
+            faults[_STP].append(switch.name)
+        for dpid in row["datapath_id"]:
+            by_id[dpid].append(switch.name)
+    messages = [fault.format(_some(names)) for fault, names in faults.items()]
+    messages += [_TWINS.format(" and ".join(n), int(d, 16)) for d, n in by_id.items() if len(n) > 1]
+    if messages:
+        raise InputError("\n".join(messages))
+    return [
+        Bridge(
+            s,
+            int(r["datapath_id"][0], 16),
+            r["datapath_type"] == ["netdev"],
+            r["fail_mode"] != ["secure"],
+        )
+        for s, r in running.items()
+    ]
+
+
+_NO_DATAPATH = (
+    "Open vSwitch couldn't start {}, as happens when the kernel lacks its module. "
+    "Use switch=nps2.plugin.Switch, which then runs in userspace."
+)
+_NO_OPENFLOW = 'OpenFlow 1.3 is not allowed on {}. Use protocols="OpenFlow10,OpenFlow13".'
+_STP = (
+    "STP runs on {}, and blocks all ways but one between two switches. Protection needs the "
+    "others too, so use stp=False, with a controller that can handle loops."
+)
+_TWINS = (
+    "{} have the same datapath id, {:#x}. Mininet takes it from the first number in a name, "
+    'so give each its own, as in dpid="101".'
+)
+
+
+def _node(bridge: Bridge) -> Node:
+    site = bridge.switch.params.get("site")
+    if isinstance(site, Node):
+        return Node(bridge.dpid, site.label, site.position)
+    return Node(bridge.dpid, bridge.switch.name)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)

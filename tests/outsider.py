@@ -1,0 +1,151 @@
+"""Networks, apps and traffic as a user has them. Of nps2, only the public names are used."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.request import ProxyHandler, Request, build_opener
+
+from mininet.link import TCLink
+from mininet.net import Mininet
+from mininet.node import RemoteController
+
+from nps2.plugin import Switch
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+APPS = Path(__file__).parent / "guest" / "apps"
+NPS2 = Path(sys.executable).with_name("nps2")
+OFCTL = "ovs-ofctl -O OpenFlow13"
+
+
+def sh(command):
+    return subprocess.run(command, shell=True, capture_output=True, text=True, check=True).stdout
+
+
+def until(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "The condition never held."
+        time.sleep(0.05)
+    return value
+
+
+def fetch(address, body=None):
+    opener = build_opener(ProxyHandler({}))
+    with opener.open(
+        Request(address, body and json.dumps(body).encode(), {"Content-Type": "application/json"}),
+        timeout=10,
+    ) as reply:
+        return json.load(reply)
+
+
+def diamond(rates=(None,) * 4, access=None, switches=None, **options):
+    """h1 – leaf1, a way through a spine for each rate, then leaf2 – h2. Not yet started."""
+    net = Mininet(**{"switch": Switch, "controller": None} | options)
+    names = ["leaf1", "leaf2", *(f"spine{number}" for number, _ in enumerate(rates, 1))]
+    for dpid, name in enumerate(names, 0x201):
+        net.addSwitch(name, **{"dpid": f"{dpid:x}"} | (switches or {}).get(name, {}))
+    for number in (1, 2):
+        net.addLink(net.addHost(f"h{number}"), f"leaf{number}", **_shaped(access))
+    for spine, rate in zip(names[2:], rates, strict=True):
+        net.addLink("leaf1", spine)
+        net.addLink(spine, "leaf2", **_shaped(rate))
+    return net
+
+
+def _shaped(rate):
+    return {"cls": TCLink, "bw": rate} if rate else {}
+
+
+@contextmanager
+def started(net):
+    net.start()
+    try:
+        yield net
+    finally:
+        net.stop()
+
+
+@contextmanager
+def running(*command, port=6653):
+    """A controller of the user's, as a Mininet node."""
+    with subprocess.Popen([NPS2, *map(str, command)]) as process:
+        try:
+            until(lambda: f"127.0.0.1:{port} " in sh("ss -ltn"))
+            yield RemoteController("c0", port=port)
+        finally:
+            process.kill()
+
+
+def pings(source, address, during=lambda: None, count=200):
+    """How many of them are lost. `during` is called once they flow."""
+    command = ["ping", "-n", "-c", str(count), "-i", "0.005", "-W", "1", address]
+    with source.popen(command, text=True, stderr=subprocess.STDOUT) as ping:
+        start = ping.stdout.readline()
+        during()
+        output = start + ping.stdout.read()
+    return count - int((re.search(r"(\d+) received", output) or [0, 0])[1])
+
+
+def iperf(source, sink, options):
+    """What the receiver counted."""
+    with sink.popen("iperf3 --server --one-off --forceflush", text=True) as server:
+        until(lambda: "listening" in server.stdout.readline())
+        output = source.pexec(f"timeout 30 iperf3 --json --client {sink.IP()} {options}")[0]
+        server.kill()
+    return json.loads(output)["end"]["sum_received"]
+
+
+def frames_a_second(net):
+    """On the busiest link."""
+
+    def counts():
+        interfaces = json.loads(sh("ip -json -statistics link"))
+        return {
+            i["ifname"]: i["stats64"]["tx"]["packets"] for i in interfaces if i["ifname"] != "lo"
+        }
+
+    before = counts()
+    time.sleep(1.2)
+    return max(count - before[name] for name, count in counts().items()) / 1.2
+
+
+def snapshot(net, ignored="^$"):
+    """All that a guest could disturb in the switches and hosts, less flows that match `ignored`."""
+    state = {
+        "controllers": sorted(
+            sh("ovs-vsctl --columns=_uuid,target,max_backoff --format=csv list Controller").split()
+        ),
+        "bridges": sorted(
+            sh(
+                "ovs-vsctl --columns=name,controller,fail_mode,protocols --format=csv list Bridge"
+            ).splitlines()
+        ),
+        "nodes": list(net),
+        "qdiscs": sh("tc qdisc show"),
+        "nftables": sh("nft list ruleset"),
+        "interfaces": sh("ip -brief link | cut -c 1-40"),
+    }
+    for switch in net.switches:
+        for dump in ("dump-flows --no-stats", "dump-groups", "dump-meters", "get-frags"):
+            lines = sh(f"{OFCTL} {dump} {switch}").splitlines()
+            state[switch.name, dump] = sorted(
+                line for line in lines if not re.search(ignored, line)
+            )
+    for host in net.hosts:
+        for show in (
+            "-brief link",
+            "-4 route show table all",
+            "-6 route",
+            "rule",
+            "-6 rule",
+            "-4 -brief address",
+        ):
+            state[host.name, show] = host.pexec(f"ip {show}")[0]
+        state[host.name, "forwarding"] = host.pexec(
+            "sysctl net.ipv4.ip_forward net.ipv6.conf.all.forwarding"
+        )[0]
+    return state
