@@ -65,7 +65,11 @@ class Nps2(BaseApp):  # type: ignore[misc]
         datapath = event.datapath
         if event.state == handler.MAIN_DISPATCHER and datapath not in self._auxiliary:
             self._connections[datapath] = Connection(datapath, not framework.other_apps(self))
-        elif connection := self._connections.pop(datapath, None):
+        else:
+            self._end(datapath)
+
+    def _end(self, datapath: Any) -> None:
+        if connection := self._connections.pop(datapath, None):
             connection.close()
             self._note_clashes()
             if self._current.get(datapath.id) is connection:  # an old one may end after a new one
@@ -137,7 +141,7 @@ class Nps2(BaseApp):  # type: ignore[misc]
 
     def _note_clashes(self) -> None:
         names = defaultdict(set)
-        for connection in self._connections.values():
+        for connection in list(self._connections.values()):
             if connection.name:
                 names[connection.datapath.id].add(connection.name)
         self._logic.fabric.clashes = [
@@ -150,6 +154,9 @@ class Nps2(BaseApp):  # type: ignore[misc]
         while self.is_active:
             try:
                 with self._lock:
+                    for datapath in list(self._connections):
+                        if datapath.socket.fileno() < 0:  # os-ken tells only when it next sends
+                            self._end(datapath)
                     if self._charts and (news := self._charts.news()):
                         self._logic.fabric.chart(news, time.monotonic())
                 self._run(self._logic.tick)

@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import suppress
 
 import pytest
@@ -21,6 +22,7 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """Whatever the tests start then ends with them. This forks, so it must precede any thread."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with suppress(Error):  # the tests that need a lab will say what is missing
         isolate()
 
