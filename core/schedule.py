@@ -55,6 +55,11 @@ class Schedule:
         """How many connections the paper's model has, each on a path of its own."""
         return self.paths - self.failures if self.scheme == Scheme.NPS2_I else self.paths
 
+    @property
+    def period(self) -> int:
+        """After how many rounds `slots` repeats."""
+        return len(self._turns) * self._rounds_a_turn
+
     def slots(self, round: int) -> tuple[int, ...]:
         """The path of each symbol: the working paths by rank, then the protection paths."""
         turns = self._turns

@@ -31,6 +31,8 @@ class PathState(StrEnum):
     LOSSY = "lossy"  # heard, but it has lost symbols in the last second
     ONE_WAY = "one-way"  # heard here, but not at the far end
     SILENT = "silent"  # not heard, and no notice says why
+    SLOW = "slow"  # far slower than the others, and so written off under this load
+    NARROW = "narrow"  # its MTU is too small to use
     DOWN = "down"  # by a notice, and nothing heard since says otherwise
 
 
@@ -51,6 +53,7 @@ class Counters:
 
     frames_offered: int = 0
     frames_shed: int = 0  # refused at the source, because the paths were full or the peer away
+    frames_marked: int = 0  # with ECN's sign of congestion, instead of being shed
     frames_delivered: int = 0
     frames_lost: int = 0
     bytes_delivered: int = 0
@@ -75,6 +78,7 @@ class PathStatus:
     data: int  # symbols received
     parity: int
     recovered: int  # its data symbols that were decoded instead
+    mtu: int = 0  # in the direction away from this end
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The wire format, as scapy layers. Importing this teaches scapy to dissect nps2 frames.
 
 Ether / NPS2 / Data | Parity | KeepAlive     between agents, along a path
+Ether / NPS2 / Report | Sizer                the same, to measure the paths
 Ether / NPS2 / Hello | Notice                between an agent and the controller
 Ether / NPS2 / Probe                         from the controller to itself, across one link
 """
@@ -32,6 +33,8 @@ class Kind(IntEnum):
     HELLO = 3
     NOTICE = 4
     PROBE = 5
+    REPORT = 6
+    SIZER = 7
 
 
 def number(member: StrEnum) -> int:
@@ -190,6 +193,43 @@ class KeepAlive(Layer):
     ]
 
 
+class Reading(Layer):
+    """How far one path has got, as its collector sees it."""
+
+    name = "NPS2 reading"
+    fields_desc: ClassVar = [
+        f.IntField("front", 0),  # the round after its latest
+        f.IntField("stamp", 0),  # if a keep-alive told that, the low bits of its stamp
+        f.IntField("age", 0),  # microseconds since then
+        f.IntField("carried", 0),  # bytes of data and parity so far
+        f.ShortField("largest", 0),  # frame, between its last two trains of sizers
+        f.ByteField("train", 0),  # the last one's number
+        f.ByteField("disorder", 0),  # frames so far that a later one had overtaken
+    ]
+
+    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
+        return b"", s
+
+
+class Report(Layer):
+    """From a collector to the distributor, whose throttle it moves."""
+
+    name = "NPS2 report"
+    fields_desc: ClassVar = [
+        f.LongField("stamp", 0),  # the sender's clock, in microseconds
+        f.XIntField("peer", 0),  # the distributor's epoch
+        f.ByteField("first", 1),  # the path of the first reading
+        f.PacketListField("readings", [], Reading),
+    ]
+
+
+class Sizer(Layer):
+    """Tries a path's MTU. The header's round numbers a train, which the next keep-alive ends."""
+
+    name = "NPS2 sizer"
+    fields_desc: ClassVar = [f.XStrField("padding", b"")]
+
+
 class Hello(Layer):
     """Sent on each of an agent's interfaces: asks for paths, and shows where it attaches."""
 
@@ -239,6 +279,8 @@ LAYERS: dict[Kind, type[Layer]] = {
     Kind.HELLO: Hello,
     Kind.NOTICE: Notice,
     Kind.PROBE: Probe,
+    Kind.REPORT: Report,
+    Kind.SIZER: Sizer,
 }
 
 bind_layers(Ether, NPS2, type=ETHER_TYPE)

@@ -115,11 +115,15 @@ class Agent:
 
     def _review(self, now: float) -> float:
         """Follow the controller, and log what changes. Return when to do so again."""
+        if uplink := self._uplink:
+            for interface, frame in self._ports.overhear(uplink.is_lost):
+                uplink.overhear(interface, frame)
+            uplink.do_without(now)
         interfaces = self._uplink.interfaces if self._uplink else self._interfaces
         if interfaces and not (self._endpoint and self._endpoint.group.paths == len(interfaces)):
             group = self._group.but(paths=len(interfaces))
             self._endpoint = Endpoint(group, self._end, _epoch(), self._uplink)
-        self._ports.assign(interfaces)
+        self._ports.refresh(interfaces)
         if (problem := self._current_problem(now)) != self._problem:
             self._problem = problem
             log.info(problem or f"Carrying traffic over {plural(len(interfaces), 'path')}.")
@@ -136,10 +140,14 @@ class Agent:
         if not self._endpoint:
             return AgentStatus(self._group.id, self._end, problem, -1, Counters())
         status = replace(self._endpoint.status(now), problem=problem)
+        absent = [f"The {self._end} has no interface {name}." for name in self._ports.absent()]
+        status = replace(status, troubles=(*status.troubles, *absent))
         if uplink := self._uplink:
             told = [uplink.problem] * (uplink.problem not in {"", problem, *STARTING})
             status = replace(
-                status, troubles=(*told, *status.troubles), warnings=uplink.warnings(now)
+                status,
+                troubles=(*told, *status.troubles),
+                warnings=(*status.warnings, *uplink.warnings(now)),
             )
         return status
 

@@ -5,20 +5,23 @@ its socket until it leaves the last queue on its way, so one slow path would fil
 """
 
 import ctypes
-import fcntl
 import mmap
 import socket
 import struct
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from nps2.errors import Error, advice
+from nps2.errors import Error
 from nps2.hostagents import linux
-from nps2.wire import ETHER_TYPE
+from nps2.hostagents.batches import BatchSender
+from nps2.transport.distributor import Outgoing
+from nps2.transport.framing import KIND_AT
+from nps2.wire import ETHER_TYPE, Kind
 
 SOL_PACKET, PACKET_ADD_MEMBERSHIP, PACKET_RX_RING, PACKET_VERSION = 263, 1, 5, 10
 PACKET_MR_PROMISC, TPACKET_V2, TP_STATUS_USER = 1, 1, 1
-SO_ATTACH_FILTER, SIOCGIFMTU = 26, 0x8921
+SO_ATTACH_FILTER, LOAD_WORD, LOAD_BYTE, INTERFACE_INDEX = 26, 0x20, 0x30, 0xFFFFF008
 
 SLOT_OVERHEAD = 128  # bytes beside the MTU
 BLOCK = 1 << 16
@@ -29,17 +32,21 @@ _unpack = struct.Struct("8xIH").unpack_from
 
 
 class Ports:
+    """An interface may be absent, or be removed and made again. `refresh` follows that."""
+
     def __init__(self, interfaces: Sequence[str], mtu: int) -> None:
-        self._receiver = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETHER_TYPE))
-        self._interfaces, self._mtu = interfaces, mtu
-        self._greeters = [_sender(name, mtu) for name in interfaces]
+        self._receiver = _packet_socket(ETHER_TYPE)
+        self._interfaces = interfaces
+        self._indices: list[int | None] = []  # the kernel's, of each interface
+        self._ways: list[int] = []
+        self._greeters: dict[int, socket.socket] = {}  # by interface
         self._senders: dict[int, socket.socket] = {}  # by path
-        self._ways: Sequence[int] = ()
-        indices = [socket.if_nametoindex(name) for name in interfaces]
-        for index in indices:  # frames are addressed to their path, not to the interface
-            request = struct.pack("iHH8x", index, PACKET_MR_PROMISC, 0)
-            self._receiver.setsockopt(SOL_PACKET, PACKET_ADD_MEMBERSHIP, request)
-        _accept_only(self._receiver, indices)
+        self._listener: socket.socket | None = None
+        self._batches = BatchSender()
+        self.refresh(())
+        if self.absent() == list(interfaces):
+            names = ", ".join(name for _, name in socket.if_nameindex())
+            raise Error(f"There is no interface {interfaces[0]!r}. This host has: {names}.")
 
         self._slot = 1 << (mtu + SLOT_OVERHEAD).bit_length()
         self._slots = RING_BYTES // self._slot
@@ -50,6 +57,42 @@ class Ports:
         self._ring = mmap.mmap(self.fd, RING_BYTES)
         self._words = memoryview(self._ring).cast("I")
         self._at = 0
+
+    def absent(self) -> list[str]:
+        return [
+            name for name, index in zip(self._interfaces, self._indices, strict=True) if not index
+        ]
+
+    def refresh(self, ways: Sequence[int]) -> None:
+        """Give each path in turn its interface, by number, and notice interfaces that change."""
+        indices = list(map(_index, self._interfaces))
+        if (indices, list(ways)) == (self._indices, self._ways):
+            return
+        for index in set(filter(None, indices)) - set(self._indices):
+            with suppress(OSError):  # frames are addressed to their path, not to the interface
+                request = struct.pack("iHH8x", index, PACKET_MR_PROMISC, 0)
+                self._receiver.setsockopt(SOL_PACKET, PACKET_ADD_MEMBERSHIP, request)
+        self._indices, self._ways = indices, list(ways)
+        _filter(self._receiver, LOAD_WORD, INTERFACE_INDEX, list(filter(None, indices)))
+        names = dict(enumerate(self._interfaces))
+        old = [*self._greeters.values(), *self._senders.values()]
+        self._greeters = _senders(names)
+        self._senders = _senders({p: names[i] for p, i in enumerate(ways, 1) if i in names})
+        _close_aside(old)
+
+    def overhear(self, wanted: bool) -> Iterator[tuple[int, bytes]]:
+        """The keep-alives that have come while they were wanted, each with its interface."""
+        if wanted and not self._listener:
+            self._listener = _packet_socket(ETHER_TYPE)
+            _filter(self._listener, LOAD_BYTE, KIND_AT, [Kind.KEEPALIVE])
+        with suppress(BlockingIOError):
+            while wanted and self._listener:
+                frame, (name, *_) = self._listener.recvfrom(BLOCK)
+                if name in self._interfaces:
+                    yield self._interfaces.index(name), frame
+        if self._listener and not wanted:
+            _close_aside([self._listener])
+            self._listener = None
 
     def read(self) -> list[bytes]:
         """All frames that are waiting, so that no deadline passes while its frame is unread."""
@@ -63,53 +106,69 @@ class Ports:
         self._at = at
         return frames
 
-    def assign(self, ways: Sequence[int]) -> None:
-        """Give each path in turn its interface, by number."""
-        if ways != self._ways:
-            self._ways = ways
-            names = {
-                p: self._interfaces[i] for p, i in enumerate(ways, 1) if i < len(self._interfaces)
-            }
-            self._senders = {path: _sender(name, self._mtu) for path, name in names.items()}
-
-    def send(self, frames: Iterable[tuple[int, bytes]]) -> None:
+    def send(self, frames: Outgoing) -> None:
         """Send each frame along its path."""
         senders = self._senders
         for path, frame in frames:
             try:
-                senders[path].send(frame)
-            except (OSError, KeyError):
-                continue  # down, full or not yet known: a loss on this path, and no wait for others
+                if isinstance(frame, bytes):
+                    senders[path].send(frame)
+                else:
+                    self._batches.send(senders[path], frame)
+            except OSError:
+                continue  # down or full: a loss on this path, and no wait for the rest
+            except KeyError:  # the switches pass it on only from the right interface
+                if isinstance(frame, bytes) and frame[KIND_AT] == Kind.KEEPALIVE:
+                    self._send_on_each([frame] * len(self._interfaces))
 
-    def greet(self, hellos: Iterable[bytes]) -> None:
+    def greet(self, hellos: Sequence[bytes]) -> None:
         """Send a frame on each interface, from its own address: a host tracker may see it."""
-        for sender, hello in zip(self._greeters, hellos, strict=True):
-            with suppress(OSError):
-                sender.send(hello[:6] + sender.getsockname()[4] + hello[12:])
-
-
-def _sender(name: str, mtu: int) -> socket.socket:
-    sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
-    try:
-        socket.if_nametoindex(name)
-    except (OSError, ValueError):
-        names = ", ".join(name for _, name in socket.if_nameindex())
-        raise Error(f"There is no interface {name!r}. This host has: {names}.") from None
-    reply = fcntl.ioctl(sender, SIOCGIFMTU, struct.pack("16s24x", name.encode()))
-    if (actual := struct.unpack_from("16xi", reply)[0]) < mtu:
-        raise Error(
-            f"{name} has an MTU of {actual}, not {mtu}. Try {advice(mtu=actual)} at both ends."
+        addresses = {number: sender.getsockname()[4] for number, sender in self._greeters.items()}
+        self._send_on_each(
+            [h[:6] + (addresses.get(n) or h[6:12]) + h[12:] for n, h in enumerate(hellos)]
         )
-    sender.setsockopt(socket.SOL_SOCKET, linux.SO_SNDBUFFORCE, 1 << 20)
-    sender.bind((name, 0))
-    return sender
+
+    def _send_on_each(self, frames: Sequence[bytes]) -> None:
+        for number, sender in self._greeters.items():
+            with suppress(OSError):
+                sender.send(frames[number])
 
 
-def _accept_only(receiver: socket.socket, indices: Sequence[int]) -> None:
-    """Attach a classic BPF filter that passes frames from these interfaces."""
-    load, jump_if_equal, give, interface_index = 0x20, 0x15, 0x06, 0xFFFFF008
-    program = [(load, 0, 0, interface_index)]
-    program += [(jump_if_equal, len(indices) - i, 0, index) for i, index in enumerate(indices)]
+def _index(name: str) -> int | None:
+    try:
+        return socket.if_nametoindex(name)
+    except (OSError, ValueError):
+        return None
+
+
+def _packet_socket(ether_type: int = 0) -> socket.socket:
+    kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+    return socket.socket(socket.AF_PACKET, kind, socket.htons(ether_type))
+
+
+def _senders(names: dict[int, str]) -> dict[int, socket.socket]:
+    """A socket for each of these interfaces that exists."""
+    senders = {}
+    for number, name in names.items():
+        if _index(name):
+            senders[number] = sender = _packet_socket()
+            sender.setsockopt(socket.SOL_SOCKET, linux.SO_SNDBUFFORCE, 1 << 20)
+            with suppress(OSError):  # it has just gone, as the next `refresh` will find
+                sender.bind((name, 0))
+    return senders
+
+
+def _close_aside(sockets: list[socket.socket]) -> None:
+    """Closing a packet socket takes the kernel some 20 ms, which traffic mustn't wait for."""
+    for each in sockets:
+        threading.Thread(target=each.close, daemon=True).start()
+
+
+def _filter(receiver: socket.socket, load: int, where: int, values: Sequence[int]) -> None:
+    """Attach a classic BPF filter that passes the frames with one of these values there."""
+    jump_if_equal, give = 0x15, 0x06
+    program = [(load, 0, 0, where)]
+    program += [(jump_if_equal, len(values) - i, 0, value) for i, value in enumerate(values)]
     program += [(give, 0, 0, 0), (give, 0, 0, 0xFFFF)]
     code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in program))
     described = struct.pack("HP", len(program), ctypes.addressof(code))

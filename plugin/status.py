@@ -84,7 +84,7 @@ class Status:
 def _joint(states: Sequence[PathState]) -> PathState:
     if set(states) == {PathState.ONE_WAY, PathState.SILENT}:
         return PathState.ONE_WAY
-    order = [PathState.DOWN, PathState.SILENT, PathState.LOSSY, PathState.ONE_WAY, PathState.UP]
+    order = ["down", "narrow", "slow", "silent", "lossy", "one-way", "up"]
     return min(states, key=order.index)
 
 
@@ -101,6 +101,8 @@ def _summary(agent: AgentStatus) -> str:
         ]
     if counters.frames_shed:
         parts += [f"{counters.frames_shed:,} outgoing frames shed"]
+    if counters.frames_marked:
+        parts += [f"{counters.frames_marked:,} marked with ECN"]
     if any(counters.dropped.values()):
         parts += [f"dropped ({reasons(counters.dropped)})"]
     parts += [f"skew {agent.skew_ms:.1f} ms, gives up after {agent.give_up_ms:.0f} ms"]

@@ -5,12 +5,15 @@ import heapq
 import itertools
 import random
 import sys
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
 from math import inf
 
 from nps2 import wire
 from nps2.settings import End, Group
 from nps2.transport.endpoint import Endpoint
+
+FRAME = 1514
 
 
 @dataclass
@@ -24,6 +27,10 @@ class Way:
     damage: float = 0.0
     truncate: float = 0.0
     replay: float = 0.0  # sends the frame again, up to two seconds later
+    rate: float = (
+        inf  # Mbit/s. It queues as a lab's links do: 50 ms, or 100 frames if that is more.
+    )
+    mtu: int = 9000
 
 
 class Simulation:
@@ -37,6 +44,8 @@ class Simulation:
         self.arrived = {key: [] for key in self.sent}  # by sender too
         self.arrival_times = []
         self.carried = 0  # frames put on the paths
+        self.overflows = Counter()  # frames that a full queue dropped, by sender and path
+        self._busy_until = defaultdict(float)
         self.tap = None  # called with the sender, path and frame of all that is sent
         self.ends = {}
         self._flying = []
@@ -47,6 +56,10 @@ class Simulation:
     @property
     def sink(self):
         return self.ends[End.SINK]
+
+    @property
+    def source(self):
+        return self.ends[End.SOURCE]
 
     def restart(self, end, epoch=None, **changes):
         epoch = int(self.now * 1000) if epoch is None else epoch
@@ -62,13 +75,23 @@ class Simulation:
         if notice:
             self.notice(*paths)
 
+    def shape(self, *paths, **changes):
+        """Change both ways of these paths, or of all."""
+        for key in itertools.product(End, paths or self.paths):
+            self.ways[key] = replace(self.ways[key], **changes)
+        return self
+
     def notice(self, *paths):
         for endpoint in self.ends.values():
             endpoint.notice(wire.mask(paths), self.now)
 
-    def send(self, size=None, connection=0, end=End.SOURCE, count=1):
+    def send(self, size=None, connection=0, end=End.SOURCE, count=1, header=bytes(24)):
+        """Frames that aren't IP, and so are one flow, unless `header` makes them so."""
         frames = [
-            self.random.randbytes(size or self.random.randint(14, 1514)) for _ in range(count)
+            (header + self.random.randbytes(2000 if size is None else size))[
+                : size or self.random.randint(14, 1514)
+            ]
+            for _ in range(count)
         ]
         self.sent[end, connection] += frames
         self.ends[end].offer(connection, frames, self.now)
@@ -130,23 +153,37 @@ class Simulation:
         for connection, frame in self.ends[end].receive(frames, self.now):
             self.arrived[end.other, connection].append(frame)
             self.arrival_times.append(self.now)
-        for path, frame in self.ends[end].transmit(self.now):
-            self.carried += 1
-            if self.tap:
-                self.tap(end, path, frame)
-            if (end, path) in self.ways:
-                self._carry(self.ways[end, path], end.other, frame)
+        for path, sent in self.ends[end].transmit(self.now):
+            for frame in [sent] if isinstance(sent, bytes) else sent.split():
+                self.carried += 1
+                if self.tap:
+                    self.tap(end, path, frame)
+                if (end, path) in self.ways:
+                    self._carry((end, path), end.other, frame)
 
-    def _carry(self, way, to, frame):
-        chance = self.random.random
-        if way.loss and chance() < way.loss:
+    def _queue(self, key, size):
+        """How long a frame waits for its way's token bucket, or None if there is no room."""
+        rate = self.ways[key].rate * 1e6 / 8
+        tokens = max(0.005, 4 * FRAME / rate)
+        start = max(self._busy_until[key], self.now - tokens)
+        if start + size / rate - self.now > max(0.05, 100 * FRAME / rate):
+            self.overflows[key] += 1
+            return None
+        self._busy_until[key] = start + size / rate
+        return max(0, self._busy_until[key] - self.now)
+
+    def _carry(self, key, to, frame):
+        chance, way = self.random.random, self.ways[key]
+        if len(frame) > way.mtu + 14 or (way.loss and chance() < way.loss):
+            return
+        if (waiting := self._queue(key, len(frame)) if way.rate < inf else 0) is None:
             return
         if way.damage and chance() < way.damage:
             at = self.random.randrange(len(frame))
             frame = frame[:at] + bytes([frame[at] ^ self.random.randint(1, 255)]) + frame[at + 1 :]
         if way.truncate and chance() < way.truncate:
             frame = frame[: self.random.randrange(len(frame))]
-        delays = [way.delay + (way.jitter and way.jitter * chance())]
+        delays = [waiting + way.delay + (way.jitter and way.jitter * chance())]
         if way.duplicate and chance() < way.duplicate:
             delays.append(delays[0] + 0.001 * chance())
         if way.replay and chance() < way.replay:

@@ -1,82 +1,103 @@
-"""One connection's frames on their way out, cut into symbols.
+"""One connection's frames while they wait for the paths: a queue for each flow, as in RFC 8290.
 
 A TAP device can't block its writers, so a source that outruns the paths is told the way a router
-would tell it: by shedding frames here, before they are numbered or coded.
+would tell it: here, before its frames are numbered or coded. Flows get equal shares of bytes, and
+one that has had less than its share goes first. Order holds within a flow.
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
+from heapq import heapify, heappop, heappush, heapreplace
 
 from nps2.errors import InputError
 from nps2.status import Counters
-from nps2.transport.framing import FIRST, MAX_FRAME, MIN_SYMBOL, RECORD, SYMBOL, WRAP
+from nps2.transport.flow import Flow
+from nps2.transport.framing import MAX_FRAME
+from nps2.transport.packets import Classifier, is_tcp
 
-TARGET = 0.02  # seconds of queue that are no cause for action
-STANDING = 0.5  # a longer queue that lasts this long is overload, not a burst or a stalled switch
-SHED_EVERY = 0.1  # then shed a frame this often, which is enough to slow TCP,
-SHED_ALL = 0.1  # and all frames while the queue is this long
-EXPIRY = 2.0  # a frame that has waited this long is of no use to anyone
-
-_pack = SYMBOL.pack
+FRAME_COST = 128  # bytes of memory for each frame, beside its own
 
 
 class Backlog:
-    def __init__(self, connection: int, chunk_size: int, limit: int, counters: Counters) -> None:
-        self.sequence = FIRST  # of the next symbol
-        self.records: deque[tuple[float, bytes]] = deque()  # with their times of arrival
-        self._connection = connection
-        self._chunk_size = chunk_size
-        self._free = limit  # bytes
+    def __init__(self, counters: Counters) -> None:
+        self.count = 0  # frames
         self._counters = counters
-        self._number = FIRST  # of the next record
-        self._offset = 0  # into the first record
-        self._calm_at = self._shed_at = 0.0
+        self._classify = Classifier().flow
+        # Frames that came to an empty backlog. Most leave at once, and are never classified.
+        self._fresh: deque[bytes] = deque()
+        self._fresh_at = 0.0
+        self._flows: dict[int, Flow] = {}
+        self._turns: list[tuple[int, int]] = []  # a heap: each waiting flow's place, and number
+        self._place = 0  # of the frame last taken
+        self._bytes = 0  # in the flows
 
-    def offer(self, frames: Iterable[bytes], now: float) -> None:
-        records, counters = self.records, self._counters
-        waited = now - records[0][0] if records else 0.0
-        if waited < TARGET:
-            self._calm_at = now
-        overloaded = now - self._calm_at > STANDING
-        for frame in frames:
-            if len(frame) > MAX_FRAME:
-                raise InputError(f"A frame can have {MAX_FRAME} bytes, not {len(frame)}.")
-            counters.frames_offered += 1
-            if self._free < 0 or (overloaded and (waited > SHED_ALL or now >= self._shed_at)):
-                counters.frames_shed += 1
-                self._shed_at = now + SHED_EVERY
-                continue
-            record = RECORD.pack(len(frame), self._number & WRAP) + frame
-            records.append((now, record))
-            self._number += 1
-            self._free -= len(record)
+    @property
+    def memory(self) -> int:
+        return self._bytes + FRAME_COST * self.count
 
-    def cut(self) -> bytes:
-        """Take the next symbol, full if there is enough to fill it. There must be a record."""
-        records, start, size = self.records, self._offset, self._chunk_size
-        sequence, self.sequence = self.sequence, self.sequence + 1 & WRAP
-        record, end = records[0][1], start + size
-        if end < len(record):  # all but the last symbol of an offloaded frame
-            self._offset = end
-            return _pack(self._connection, sequence, size, start and size) + record[start:end]
-        chunk = record[start:]
-        carried = start and len(chunk)
-        self._drop_first()
-        while records and (room := size - len(chunk)):
-            record = records[0][1]
-            chunk += record[:room]
-            if room < len(record):
-                self._offset = room
-            else:
-                self._drop_first()
-        symbol = _pack(self._connection, sequence, len(chunk), carried) + chunk
-        return symbol.ljust(MIN_SYMBOL, b"\0")
+    def offer(self, frames: Sequence[bytes], now: float) -> None:
+        if (longest := max(map(len, frames), default=0)) > MAX_FRAME:
+            raise InputError(f"A frame can have {MAX_FRAME} bytes, not {longest}.")
+        self._counters.frames_offered += len(frames)
+        waiting = self.count
+        self._sort()
+        self._fresh += frames
+        self._fresh_at = now
+        self.count += len(frames)
+        if waiting:
+            self._sort()
 
-    def expire(self, now: float) -> None:
-        """Drop what has waited too long. The far end counts it as lost, by the record numbers."""
-        while self.records and now - self.records[0][0] > EXPIRY:
-            self._drop_first()
+    def take(self, now: float, round_trip: float) -> bytes:
+        """The frame whose turn it is. There must be one."""
+        if self._fresh:
+            self.count -= 1
+            return self._fresh.popleft()
+        self._place, number = self._turns[0]
+        flow = self._flows[number]
+        self.count -= len(flow.frames)
+        self._bytes -= flow.size
+        frame = flow.take(now, round_trip)
+        self.count += len(flow.frames)
+        self._bytes += flow.size
+        flow.finish = self._place + len(frame)
+        if flow.frames:
+            heapreplace(self._turns, (flow.finish, number))
+        else:
+            heappop(self._turns)
+        return frame
 
-    def _drop_first(self) -> None:
-        self._free += len(self.records.popleft()[1])
-        self._offset = 0
+    def expire(self, before: float) -> None:
+        """Shed what came before that time, and forget the flows that have had no more than due."""
+        self._sort()
+        for flow in self._flows.values():
+            while flow.frames and flow.frames[0][0] < before:
+                flow.shed()
+        self._recount()
+        ahead = self._place if self.count else float("inf")
+        self._flows = {n: f for n, f in self._flows.items() if f.frames or f.finish > ahead}
+
+    def make_room(self) -> None:
+        """Shed the oldest sixteenth of the heaviest flow."""
+        self._sort()
+        flow = max(self._flows.values(), key=lambda flow: flow.size + FRAME_COST * len(flow.frames))
+        for _ in range(-(-len(flow.frames) // 16)):
+            flow.shed()
+        self._recount()
+
+    def _sort(self) -> None:
+        while self._fresh:
+            frame = self._fresh.popleft()
+            number = self._classify(frame)
+            if (flow := self._flows.get(number)) is None:
+                flow = self._flows[number] = Flow(is_tcp(number), self._counters)
+            if not flow.frames:
+                heappush(self._turns, (max(self._place, flow.finish), number))
+            flow.frames.append((self._fresh_at, frame))
+            flow.size += len(frame)
+            self._bytes += len(frame)
+
+    def _recount(self) -> None:
+        self._turns = [turn for turn in self._turns if self._flows[turn[1]].frames]
+        heapify(self._turns)
+        self.count = sum(len(flow.frames) for flow in self._flows.values())
+        self._bytes = sum(flow.size for flow in self._flows.values())

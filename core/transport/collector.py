@@ -17,9 +17,9 @@ from math import inf
 from nps2.code import Code
 from nps2.settings import Decode, Group
 from nps2.status import Cell, Counters, Drop, Event, Trigger
-from nps2.transport.framing import FIRST, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
+from nps2.transport.framing import FIRST, HEADER_SIZE, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
 from nps2.transport.health import Health, Path
-from nps2.transport.stream import Stream
+from nps2.transport.stream import HORIZON, Stream
 
 GRACE = 0.001  # seconds that a decodable round waits for its own data
 WORTH_WAITING = 0.02  # a path that lags more is decoded around, so that it can't slow the rest
@@ -75,12 +75,21 @@ class Collector:
         self.patience = PATIENCE
         self.deadline = inf  # when `deliver` next has something to do
         for path in health.paths.values():
-            path.reached = round
+            path.reached = path.front = round
+            path.front_at = -inf
 
     def add(
         self, path: Path, number: int, slot: int, filled: int, symbol: bytes, now: float
     ) -> Drop | None:
         """Take a symbol whose checksum holds. Return why it was of no use, if so."""
+        size = HEADER_SIZE + len(symbol)
+        path.carried += size
+        if size > path.largest:
+            path.largest = size
+        if (ahead := number - path.front & WRAP) < HORIZON:
+            path.front, path.front_at, path.front_stamp = number + 1 & WRAP, now, 0
+        elif ahead != WRAP:  # which is a duplicate
+            path.disorder += 1
         round = self._rounds.get(number) or self._open(number, now)
         if round is None:
             return Drop.STALE

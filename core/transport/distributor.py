@@ -5,22 +5,25 @@ A round that has been opened is always finished, so parity is never what overloa
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from math import inf
 
 from nps2.code import encoder
 from nps2.schedule import Scheme
 from nps2.settings import End, Group
 from nps2.status import Counters
-from nps2.transport.backlog import Backlog
+from nps2.transport.cutter import Cutter
 from nps2.transport.framing import FIRST, HEADER_SIZE, WRAP, chunk_size, templates
+from nps2.transport.press import Batch, Press
 from nps2.transport.throttle import Throttle
-from nps2.wire import Kind
+from nps2.wire import ETHER_SIZE, Kind
 
 PARITY_WAIT = 0.001  # seconds
-BACKLOG_BYTES = 16 << 20  # for all connections together
+EXPIRY = 2.0  # and four round trips: a frame that has waited so long is of no use to anyone
+BACKLOG_BYTES = 32 << 20  # for all connections together
+WORTH_PRESSING = 3  # rounds
 
-Outgoing = list[tuple[int, bytes]]  # frames, each with its path
+Outgoing = list[tuple[int, bytes | Batch]]  # frames, with their paths
 
 
 class Distributor:
@@ -32,25 +35,31 @@ class Distributor:
         self._counters = counters
         self._data = templates(Kind.DATA, group, end)
         self._parity = templates(Kind.PARITY, group, end)
-        self.throttle = Throttle(group)
-        self.backlogs = [
-            Backlog(connection, chunk_size(group), BACKLOG_BYTES // group.connections, counters)
-            for connection in range(group.connections)
-        ]
-        self._busy: deque[Backlog] = deque()  # those with records, in their order of service
-        own_paths = 1 < group.connections == schedule.connections
-        self._fill = self._fill_own_paths if own_paths else self._fill_striped
+        self.throttle = Throttle(group, group.mtu + ETHER_SIZE)
+        self.cutters = [Cutter(connection, counters) for connection in range(group.connections)]
+        self._busy: deque[Cutter] = deque()  # those with frames, in their order of service
+        self._own_paths = 1 < group.connections == schedule.connections
+        self._press: Press | None = None
         self.round = FIRST
+        self.part_filled = 0  # rounds in a row. Some paths may have had no frame in them.
         self._symbols: dict[int, bytes] = {}  # the open round's, by slot
         self._paths: tuple[int, ...] = ()  # and its paths
         self._close_at = inf
 
-    def offer(self, connection: int, frames: Iterable[bytes], now: float) -> None:
-        backlog = self.backlogs[connection]
-        idle = not backlog.records
-        backlog.offer(frames, now)
-        if idle and backlog.records:
-            self._busy.append(backlog)
+    def offer(self, connection: int, frames: Sequence[bytes], now: float) -> None:
+        cutter = self.cutters[connection]
+        idle = not cutter.busy
+        cutter.backlog.offer(frames, now)
+        if idle:
+            self._busy += [cutter] * bool(frames)
+            return
+        while sum([each.backlog.memory for each in self._busy]) > BACKLOG_BYTES:
+            max((each.backlog for each in self._busy), key=lambda each: each.memory).make_room()
+            self._drop_idle()
+
+    @property
+    def waiting(self) -> bool:
+        return bool(self._busy)
 
     @property
     def deadline(self) -> float:
@@ -63,11 +72,13 @@ class Distributor:
         out: Outgoing = []
         while self._busy:
             if not self._symbols:
-                if self.throttle.opens_at(self.round) > now:
+                if not (allowed := self.throttle.allowance(self.round, now)):
                     break
+                if allowed >= WORTH_PRESSING and self._press_rounds(out, allowed, now):
+                    break  # the press holds these frames until they are sent
                 self._close_at = now + PARITY_WAIT
                 self._paths = self._schedule.slots(self.round & WRAP)
-            self._fill(out)
+            (self._fill_own_paths if self._own_paths else self._fill_striped)(out, now)
             if self._busy or len(self._symbols) == self._working:
                 self._close(out, now)
         if now >= self._close_at:
@@ -81,52 +92,84 @@ class Distributor:
             self._close_at = -inf
 
     def expire(self, now: float) -> None:
-        for backlog in list(self._busy):
-            backlog.expire(now)
-            if not backlog.records:
-                self._busy.remove(backlog)
+        self.throttle.history.trim(now)
+        for cutter in self.cutters:
+            cutter.backlog.expire(now - EXPIRY - 4 * self.throttle.round_trip)
+        self._drop_idle()
 
-    def _fill_striped(self, out: Outgoing) -> None:
+    def _drop_idle(self) -> None:
+        self._busy = deque(cutter for cutter in self._busy if cutter.busy)
+
+    def _press_rounds(self, out: Outgoing, allowed: int, now: float) -> bool:
+        """Send many rounds at once, if one connection alone has enough to fill them."""
+        if self._own_paths or len(self._busy) > 1:
+            return False
+        cutter, size, round = self._busy[0], self.throttle.frame, self.round & WRAP
+        payload = chunk_size(size) * self._working
+        most = min(allowed, Press.capacity(self._schedule, size), WRAP + 1 - round)
+        rounds = min(most, cutter.draw(most * payload, now, self.throttle.round_trip) // payload)
+        if rounds < WORTH_PRESSING:
+            return False
+        if not (self._press and self._press.size == size):
+            self._press = Press(
+                self._schedule, self._encode, self._data, self._parity, self._epoch, size
+            )
+        chunks = cutter.cut_many(rounds * self._working, chunk_size(size))
+        out += self._press.stamp(round, cutter.connection, *chunks)
+        self._account(rounds, rounds * self._working, size, now)
+        if not cutter.busy:
+            self._busy.clear()
+        return True
+
+    def _cut(self, cutter: Cutter, now: float) -> bytes:
+        size = chunk_size(self.throttle.frame)
+        cutter.draw(size, now, self.throttle.round_trip)
+        return cutter.cut(size)
+
+    def _fill_striped(self, out: Outgoing, now: float) -> None:
         """Give the free slots to the busy connections in turn."""
         busy, symbols, paths, data = self._busy, self._symbols, self._paths, self._data
         epoch, round = self._epoch, self.round & WRAP
         for slot in range(len(symbols), self._working):
-            backlog, path = busy.popleft(), paths[slot]
-            symbols[slot] = symbol = backlog.cut()
+            cutter, path = busy.popleft(), paths[slot]
+            symbols[slot] = symbol = self._cut(cutter, now)
             out.append((path, data[path].stamp(epoch, round, slot, 0, symbol)))
-            if backlog.records:
-                busy.append(backlog)
+            if cutter.busy:
+                busy.append(cutter)
             elif not busy:
                 break
 
-    def _fill_own_paths(self, out: Outgoing) -> None:
+    def _fill_own_paths(self, out: Outgoing, now: float) -> None:
         """The paper's model: each connection has one path, whenever that is a working path."""
         by_rank, round = self._schedule.scheme == Scheme.NPS2_I, self.round & WRAP
         for slot, path in enumerate(self._paths[: self._working]):
-            backlog = self.backlogs[slot if by_rank else path - 1]
-            if backlog.records and slot not in self._symbols:
-                self._symbols[slot] = symbol = backlog.cut()
+            cutter = self.cutters[slot if by_rank else path - 1]
+            if slot not in self._symbols and cutter.busy:
+                self._symbols[slot] = symbol = self._cut(cutter, now)
                 out.append((path, self._data[path].stamp(self._epoch, round, slot, 0, symbol)))
-                if not backlog.records:
-                    self._busy.remove(backlog)
+                if not cutter.busy:
+                    self._busy.remove(cutter)
 
     def _close(self, out: Outgoing, now: float) -> None:
-        if symbols := self._symbols:
-            size = max(map(len, symbols.values()))
-            data, filled = [bytes(size)] * self._working, 0
-            for slot, symbol in symbols.items():
-                data[slot] = symbol if len(symbol) == size else symbol.ljust(size, b"\0")
-                filled |= 1 << slot
-            round, slot = self.round & WRAP, self._working
-            for parity in self._encode(data):
-                path = self._paths[slot]
-                out.append(
-                    (path, self._parity[path].stamp(self._epoch, round, slot, filled, parity))
-                )
-                slot += 1
-            self._counters.data_sent += len(symbols)
-            self._counters.parity_sent += slot - self._working
-            self.throttle.spend(HEADER_SIZE + size, now)
-            self._symbols = {}
-        self.round += 1
-        self._close_at = inf
+        symbols, self._symbols, self._close_at = self._symbols, {}, inf
+        if not symbols:  # all that wait have a protection path in this round
+            self.throttle.spend(1, 1, now)
+            self.round += 1
+            return
+        size = max(map(len, symbols.values()))
+        data, filled = [bytes(size)] * self._working, 0
+        for slot, symbol in symbols.items():
+            data[slot] = symbol if len(symbol) == size else symbol.ljust(size, b"\0")
+            filled |= 1 << slot
+        round = self.round & WRAP
+        for slot, parity in enumerate(self._encode(data), self._working):
+            path = self._paths[slot]
+            out.append((path, self._parity[path].stamp(self._epoch, round, slot, filled, parity)))
+        self._account(1, len(symbols), HEADER_SIZE + size, now)
+
+    def _account(self, rounds: int, symbols: int, size: int, now: float) -> None:
+        self._counters.data_sent += symbols
+        self._counters.parity_sent += rounds * self._schedule.failures
+        self.part_filled = self.part_filled + 1 if symbols < self._working else 0
+        self.throttle.spend(rounds, size, now)
+        self.round += rounds

@@ -7,8 +7,9 @@ collector at the position that it gives. An end sends data only once the peer ec
 So either may restart at any moment, and frames from an earlier life are never mistaken for new.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
+from dataclasses import replace
 from math import inf
 from struct import Struct
 
@@ -24,20 +25,27 @@ from nps2.transport.framing import (
     HEADER,
     HEADER_SIZE,
     KEEPALIVE,
+    READING,
+    REPORT,
     WRAP,
     Template,
     fault,
     templates,
     unwrap,
 )
-from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, Health, Path
+from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, SILENCE, Health, Path
+from nps2.transport.reporter import Reporter
+from nps2.transport.shortfalls import Shortfalls
+from nps2.transport.sizing import STEP_GAP, Sizing
+from nps2.transport.stream import HORIZON
 from nps2.transport.uplink import Uplink
 from nps2.wire import MIN_FRAME, Kind
 
 PEER_GONE = MAX_LAG + KEEPALIVE_EVERY  # seconds without a keep-alive
 LAG_GAIN = 0.25
+UNANSWERED = "The far end is not answering."
 
-_UNEXPECTED = (False, None, 0)
+_UNEXPECTED = (None, None, 0)
 _PROBE = Template(Kind.PROBE, 0, End.SOURCE).prefix
 
 
@@ -51,22 +59,36 @@ class Endpoint:
         self._health = Health(group.schedule().paths)
         self._distributor = Distributor(group, end, self._epoch, self.counters)
         self._collector: Collector | None = None
+        self._reporter = Reporter(group, end, self._epoch, self._health)
+        self._sizing = Sizing(group)
+        self._shortfalls = Shortfalls(self.counters, self._distributor.throttle, self._sizing)
         self.offer = self._distributor.offer
 
+        takers = {
+            Kind.DATA: None,
+            Kind.PARITY: None,
+            Kind.KEEPALIVE: self._take_keepalive,
+            Kind.REPORT: self._take_report,
+            Kind.SIZER: self._take_sizer,
+        }
         self._expected = {
-            template.prefix: (kind is Kind.KEEPALIVE, self._health.paths[path], template.seed)
-            for kind in (Kind.DATA, Kind.PARITY, Kind.KEEPALIVE)
+            template.prefix: (taker, self._health.paths[path], template.seed)
+            for kind, taker in takers.items()
             for path, template in templates(kind, group, end.other).items()
         }
         self._keepalives = templates(Kind.KEEPALIVE, group, end)
+        self._sizers = templates(Kind.SIZER, group, end)
         self._terms = bytes(wire.Terms.of(group))
         self._sequences = Struct(f"!{group.connections}I")
         self._keepalive_at = -inf
-        self._reported_front = self._down = 0
+        self._down = 0
+        self._has_news = False  # whether frames have come since the last `transmit`
+        self._has_answers = False  # to trains of sizers
 
         self._peer = -1  # its epoch
         self._peer_stamp = 0  # its latest, in microseconds of its own clock
         self._peer_heard_at = -inf  # when that came
+        self._report_stamps: dict[int, int] = {}  # its latest for each part. Release 1 sends none.
         self._confirmed = False  # whether it has adopted our epoch
         self._disagreement = ""
         self._refused_terms = b""
@@ -85,30 +107,46 @@ class Endpoint:
                 self.counters.dropped[Drop.TRUNCATED] += 1
                 continue
             prefix, checksum, epoch, round, slot, filled = unpack(frame)
-            is_keepalive, path, seed = expected.get(prefix, _UNEXPECTED)
+            taker, path, seed = expected.get(prefix, _UNEXPECTED)
             if path is None:
                 drop = self._take_other(prefix, frame, now)
             elif crc32(frame[COUNTERS_AT:], seed) != checksum:
                 drop = Drop.DAMAGED
-            elif is_keepalive:
-                drop = self._take_keepalive(path, epoch, round, frame[HEADER_SIZE:], now)
+            elif taker:
+                drop = taker(path, epoch, round, frame[HEADER_SIZE:], now)
             elif epoch == self._peer and self._collector:
                 drop = self._collector.add(path, round, slot, filled, frame[HEADER_SIZE:], now)
+                if not drop and path.heard_at != now:
+                    path.hear(now)
             else:
                 drop = Drop.STALE
             if drop:
                 self.counters.dropped[drop] += 1
-            elif path and path.heard_at != now:
-                path.hear(now)
+        self._has_news = True
         return self._collector.deliver(now) if self._collector else []
 
     def transmit(self, now: float) -> Outgoing:
         """Return the frames that are due on the paths."""
         out = self._distributor.transmit(now)
-        collector = self._collector
-        moved_on = collector and collector.front - self._reported_front >= self.group.window // 3
-        if moved_on or now >= self._keepalive_at:
+        report = self._has_news and self._collector and self._reporter.is_due(now)
+        self._has_news = False
+        if now >= self._keepalive_at:
+            self._review(now)
+            report = self._has_answers = True
             out += self._keep_alive(now)
+        elif self._distributor.part_filled > self.group.window // 2 or (
+            report and not self._report_stamps
+        ):
+            out += self._keep_alive(now)  # which moves the window, where nothing else would
+        if report and self._collector:
+            self._collector.retire(now)
+            frames = list(self._reporter.frames(self._peer, now))
+            self._distributor.throttle.charge(
+                sum([len(f) for _, f in frames]) / len(self._sizers), now
+            )
+            out += frames
+        if self._has_answers and self._report_stamps:
+            out += self._size_up(now)
         return out
 
     def notice(self, down: int, now: float) -> None:
@@ -123,21 +161,32 @@ class Endpoint:
     def problem(self, now: float) -> str:
         """Why traffic can't flow. Empty when it can."""
         connected = self._confirmed and now - self._peer_heard_at < PEER_GONE
-        return "" if connected else self._disagreement or "The far end is not answering."
+        return "" if connected else self._disagreement or UNANSWERED
 
     def status(self, now: float) -> AgentStatus:
-        collector, health = self._collector, self._health
+        collector, health, shortfalls = self._collector, self._health, self._shortfalls
+        unused = shortfalls.unused()
+        paths = tuple(
+            replace(
+                path,
+                state=unused.get(path.path, path.state) if path.state != "down" else path.state,
+                mtu=self._sizing.paths[path.path].size - wire.ETHER_SIZE,
+            )
+            for path in health.status(now)
+        )
         return AgentStatus(
             group=self.group.id,
             end=self.end,
             problem=self.problem(now),
-            margin=self.group.failures - health.failed(now),
+            margin=self.group.failures - health.failed(wire.mask(unused), now),
             counters=deepcopy(self.counters),
-            paths=health.status(now),
+            paths=paths,
             skew_ms=round(health.skew(now) * 1e3, 2),
             give_up_ms=round(collector.patience * 1e3, 2) if collector else 0.0,
             rounds=collector.recent_rounds(now) if collector else (),
             events=tuple(health.events),
+            troubles=tuple(shortfalls.troubles(now)),
+            warnings=tuple(shortfalls.warnings()),
         )
 
     def _take_other(self, prefix: bytes, frame: bytes, now: float) -> Drop | None:
@@ -155,7 +204,7 @@ class Endpoint:
         sequences_at = KEEPALIVE.size + len(self._terms)
         if len(body) < sequences_at:
             return Drop.TRUNCATED
-        stamp, echo, peer, front, hearing = KEEPALIVE.unpack_from(body)
+        stamp, _, peer, front, hearing = KEEPALIVE.unpack_from(body)
         # An earlier epoch is a straggler, unless the peer's clock was set back as it restarted.
         gone = now - self._peer_heard_at > PEER_GONE
         if unwrap(epoch, self._peer) < self._peer and not gone:
@@ -169,6 +218,11 @@ class Endpoint:
             self._collector = self._adopt(
                 epoch, round, self._sequences.unpack_from(body, sequences_at)
             )
+        if round - path.front & WRAP < HORIZON:
+            path.front, path.front_at, path.front_stamp = round, now, stamp & WRAP or 1
+        if path.train != path.sized[1]:
+            path.sized, path.largest = (min(path.largest, 0xFFFF), path.train), 0
+            self._reporter.wanted = True
         lag = now - self._peer_heard_at + (self._peer_stamp - stamp) / 1e6
         if stamp > self._peer_stamp:  # the first copy to arrive
             if gone:
@@ -177,11 +231,33 @@ class Endpoint:
             path.hear(now)
             self._collector.expect(round, self._sequences.unpack_from(body, sequences_at), now)
             if peer == self._epoch:
-                self._take_report(front, hearing, now - echo / 1e6, now)
+                self._take_echo(front, hearing, now)
         elif lag > MAX_LAG:
             return Drop.STALE
         path.lag += (lag - path.lag) * LAG_GAIN
+        path.hear(now)
         return None
+
+    def _take_report(self, path: Path, epoch: int, _: int, body: bytes, now: float) -> Drop | None:
+        count, rest = divmod(len(body) - REPORT.size, READING.size)
+        stamp, peer, first = REPORT.unpack_from(body)
+        if rest or not 1 <= first <= first + count - 1 <= len(self._sizers):
+            return Drop.DAMAGED
+        # Copies are expected, as are reports that cross a restart, so neither is counted.
+        if (epoch, peer) == (self._peer, self._epoch) and stamp > self._report_stamps.get(
+            first, -1
+        ):
+            self._report_stamps[first] = stamp
+            readings = list(enumerate(READING.iter_unpack(body[REPORT.size :]), first))
+            for number, reading in readings:
+                self._has_answers |= self._sizing.paths[number].answer(reading[5], reading[4])
+            throttle, waiting = self._distributor.throttle, self._distributor.waiting
+            throttle.report(readings, stamp / 1e6, self._health.heard_there, waiting, now)
+        return None
+
+    def _take_sizer(self, path: Path, _: int, train: int, body: bytes, now: float) -> None:
+        path.largest = max(path.largest, HEADER_SIZE + len(body))
+        path.train = train & 0xFF
 
     def _refuse(self, terms: bytes) -> Drop:
         if terms != self._refused_terms:
@@ -194,36 +270,53 @@ class Endpoint:
         self._peer, self._peer_stamp, self._confirmed = epoch, -1, False
         self._disagreement, self._refused_terms = "", b""
         self._keepalive_at = -inf
+        self._report_stamps.clear()
         self._distributor.pause()
         return Collector(self.group, self._health, self.counters, round, sequences)
 
-    def _take_report(self, front: int, hearing: int, round_trip: float, now: float) -> None:
-        throttle = self._distributor.throttle
+    def _take_echo(self, front: int, hearing: int, now: float) -> None:
+        """The peer has adopted our epoch."""
         if not self._confirmed:
             self._confirmed, self._keepalive_at = True, now
-        hearing &= (1 << len(self._health.paths)) - 1
-        if hearing != self._health.heard_there:
-            self._health.heard_there = hearing
-            throttle.forget_distance()
-        throttle.report(front, self._distributor.round, round_trip, now)
+        self._health.heard_there = hearing & (1 << len(self._health.paths)) - 1
+        if not self._report_stamps:
+            self._distributor.throttle.follow(front)
+
+    def _review(self, now: float) -> None:
+        self._keepalive_at = now + KEEPALIVE_EVERY
+        self._distributor.expire(now)
+        self._health.review(now)
+        self._shortfalls.review(now)
+
+    def _size_up(self, now: float) -> Iterator[tuple[int, bytes]]:
+        throttle, self._has_answers = self._distributor.throttle, False
+        throttle.frame = self._sizing.frame(
+            [p for p, g in throttle.gauges.items() if g.age < SILENCE]
+        )
+        idle = throttle.history.bytes_by(now - KEEPALIVE_EVERY) == throttle.history.bytes_by(inf)
+        for path, number, sizes in self._sizing.trains(throttle.round_trip, idle, now):
+            if self._sizing.paths[path].searching:
+                self._keepalive_at = min(self._keepalive_at, now + STEP_GAP)
+            throttle.charge(sum(sizes) / len(self._sizers), now)
+            for size in sizes:
+                yield (
+                    path,
+                    self._sizers[path].stamp(self._epoch, number, 0, 0, bytes(size - HEADER_SIZE)),
+                )
 
     def _keep_alive(self, now: float) -> Outgoing:
         distributor, collector = self._distributor, self._collector
-        self._keepalive_at = now + KEEPALIVE_EVERY
-        distributor.expire(now)
-        self._health.review(now)
-        echo = 0
+        echo = front = distributor.part_filled = 0
         if collector:
-            collector.retire(now)
-            self._reported_front = collector.front
+            front = collector.front
             echo = self._peer_stamp + int((now - self._peer_heard_at) * 1e6)
-        counters = (int(now * 1e6), echo % 2**64, max(self._peer, 0), self._reported_front & WRAP)
+        counters = (int(now * 1e6), echo % 2**64, max(self._peer, 0), front & WRAP)
         body = (
             KEEPALIVE.pack(*counters, self._health.hearing(now))
             + self._terms
-            + self._sequences.pack(*(backlog.sequence for backlog in distributor.backlogs))
+            + self._sequences.pack(*(cutter.sequence for cutter in distributor.cutters))
         )
-        distributor.throttle.spend(HEADER_SIZE + len(body), now)
+        distributor.throttle.charge(HEADER_SIZE + len(body), now)
         return [
             (path, template.stamp(self._epoch, distributor.round & WRAP, 0, 0, body))
             for path, template in self._keepalives.items()

@@ -6,6 +6,7 @@ scapy takes hundreds of microseconds over a frame. So it crafts each path's head
 
 from struct import Struct
 
+import numpy as np
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet
 from zlib_ng.zlib_ng import crc32
@@ -23,12 +24,16 @@ def _formats(layer: type[wire.Layer], first: str, last: str) -> str:
 
 
 PREFIX_SIZE = ETHER_SIZE + NPS2.offset("checksum")
+KIND_AT = ETHER_SIZE + NPS2.offset("kind")
+CHECKED_SIZE = NPS2.offset("checksum")  # the end of the prefix, which the checksum covers
 COUNTERS_AT = ETHER_SIZE + NPS2.offset("epoch")
 
 HEADER = Struct(f"!{PREFIX_SIZE}s" + _formats(NPS2, "checksum", "filled"))
 SYMBOL = Struct("!" + _formats(wire.Data, "connection", "carried"))
 RECORD = Struct("!" + _formats(wire.Record, "length", "number"))
 KEEPALIVE = Struct("!" + _formats(wire.KeepAlive, "stamp", "hearing"))
+REPORT = Struct("!" + _formats(wire.Report, "stamp", "first"))
+READING = Struct("!" + _formats(wire.Reading, "front", "disorder"))
 HEADER_SIZE, SYMBOL_SIZE = HEADER.size, SYMBOL.size
 
 _pack_header = HEADER.pack
@@ -48,9 +53,22 @@ def unwrap(counter: int, near: int) -> int:
     return near + ((counter - near + 0x8000_0000) & WRAP) - 0x8000_0000
 
 
-def chunk_size(group: Group) -> int:
-    """How much of a stream fits in one symbol."""
-    return group.mtu + ETHER_SIZE - HEADER.size - SYMBOL.size
+def chunk_size(frame: int) -> int:
+    """How much of a stream fits in a frame of so many bytes."""
+    return frame - HEADER.size - SYMBOL.size
+
+
+def frame_type(size: int) -> np.dtype[np.void]:
+    """A data frame of so many bytes, as numpy sees it."""
+    layers = (NPS2, ETHER_SIZE), (wire.Data, HEADER.size)
+    found = [
+        (field.name, field.fmt.replace("!", ">"), start + layer.offset(field.name))
+        for layer, start in layers
+        for field in layer.fields_desc
+        if field.name not in ("chunk", "padding")
+    ]
+    names, formats, offsets = map(list, zip(*found, strict=True))
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
 
 
 class Template:
@@ -85,7 +103,7 @@ def fault(frame: bytes) -> Drop | None:
 
 def dissect(frame: bytes, kind: Kind) -> Packet | None:
     """The NPS2 layer of a frame, if it is sound and of that kind. This is the slow way in."""
-    if fault(frame) or frame[ETHER_SIZE + NPS2.offset("kind")] != kind:
+    if fault(frame) or frame[KIND_AT] != kind:
         return None
     header = Ether(frame).getlayer(NPS2)
     if (

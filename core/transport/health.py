@@ -26,6 +26,14 @@ class Path:
     down_at: float = -inf  # by the controller's notices
     up_at: float = -inf
     reached: int = 0  # the latest round that it brought a symbol of
+    front: int = 0  # the round after its latest, as on the wire, by a symbol or a keep-alive
+    front_at: float = -inf
+    front_stamp: int = 0  # of that keep-alive
+    carried: int = 0  # bytes
+    disorder: int = 0
+    largest: int = 0  # frame, since its last train of sizers
+    train: int = 0  # the latest to have begun
+    sized: tuple[int, int] = (0, 0)  # the largest before that, and the train's number
     lag: float = 0.0  # seconds behind the fastest path
     data: int = 0
     parity: int = 0
@@ -91,9 +99,10 @@ class Health:
     def hearing(self, now: float) -> int:
         return mask(n for n, path in self.paths.items() if path.state(now) is PathState.UP)
 
-    def failed(self, now: float) -> int:
-        """How many paths are bad, in the direction that has more."""
-        return len(self.paths) - min(self.hearing(now).bit_count(), self.heard_there.bit_count())
+    def failed(self, unused: int, now: float) -> int:
+        """How many paths are bad, in the direction that has more. `unused` ones are, outwards."""
+        outwards = self.heard_there & ~unused
+        return len(self.paths) - min(self.hearing(now).bit_count(), outwards.bit_count())
 
     def status(self, now: float) -> tuple[PathStatus, ...]:
         statuses = []

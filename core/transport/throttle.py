@@ -1,52 +1,223 @@
 """When the distributor may open another round, so that the network never has to drop one.
 
-Two things hold it back. The paths' rate, where it is set, paces the rounds. And a window stops it
-from running further ahead of the collector than queues in switches and hosts can hold.
+Three things hold it back:
+
+- The paths' rate, where it is declared.
+- The pace: the rate that the paths have shown. Once a round trip it may send a burst beyond that,
+  which is how they come to show more. Bursts double up to a window, and are small after a queue.
+  A queue that stands is drained by a pause, so that waiting is done in the backlog, by flow.
+- The window: no path may have more rounds in a queue, as far as its readings tell.
+
+It never waits for the t worst paths. But one that is only somewhat slower, and delivers, is heeded.
 """
 
-from collections import deque
+from collections.abc import Iterable
 from math import inf
 
 from nps2.settings import Group
-from nps2.transport.framing import unwrap
+from nps2.transport.framing import FIRST, WRAP, unwrap
+from nps2.transport.gauge import NOISE, Gauge, Point
+from nps2.transport.health import SILENCE
+from nps2.transport.history import History
 
-BURST = 0.02  # seconds of unused rate that may be made up for
-SHARE = 0.998  # of the rate: the rest lets a queue drain, and carries hellos and LLDP
+CATCH_UP = 0.02  # seconds of unused declared rate that may be made up for
+SHARE = 0.999  # of that rate: the rest carries hellos and probes
+FAR_SLOWER = 4  # times: such a path is written off, where a less slow one sets the pace
+SETS_PACE = 10.0  # seconds for which a path that has been full is taken to be the limit
+FRESH = 0.02  # a path that has brought nothing for this long may be cut, and isn't waited for
+TRIAL_PAUSE, LONGEST_PAUSE = 0.02, 0.25  # for a delay that may be distance, and for a sure queue
+SMALLEST_BURST, FIRST_BURST = 2, 16  # rounds
+LONGEST_BURST = 0.1  # seconds of the paths' rate
+FIRST_SURVEY, LAST_SURVEY = 0.3, 30.0  # seconds between large bursts that compare the paths
+
+Reading = tuple[int, int, int, int, int, int, int]  # as `wire.Reading`
 
 
 class Throttle:
-    def __init__(self, group: Group) -> None:
-        self._window = group.window
-        self._seconds_a_byte = 8 / (group.rate * 1e6 * SHARE) if group.rate else 0.0
+    def __init__(self, group: Group, frame: int) -> None:
+        self.frame = frame  # bytes on each path, of a full round
+        self.history = History(FIRST)
+        self._window, self._paths = group.window, group.schedule().paths
+        self._needed = self._paths - group.failures
+        self._declared = group.rate * 1e6 / 8 if group.rate else inf  # bytes a second
         self._paced_until = -inf
-        self._limit = -inf  # the first round that must wait: all, until the collector answers
-        self._fronts: deque[tuple[float, int]] = deque()  # its reports in the last round trip
-        self._round_trip = inf
-
-    def opens_at(self, round: int) -> float:
-        return self._paced_until if round < self._limit else inf
-
-    def spend(self, size: int, now: float) -> None:
-        """Account for a frame of `size` bytes on every path."""
-        if self._seconds_a_byte:
-            self._paced_until = max(self._paced_until, now - BURST) + size * self._seconds_a_byte
-
-    def report(self, front: int, sent: int, round_trip: float, now: float) -> None:
-        """The collector has reached round `front`, and the distributor round `sent`."""
-        front = min(unwrap(front, sent), sent)
-        # Under load a round trip includes our own queue, and only the shortest tells the distance.
-        loaded = sent - front > self._window // 4
-        self._round_trip = min(self._round_trip, round_trip) if loaded else round_trip
-        self._fronts.append((now, front))
-        while len(self._fronts) > 1 and self._fronts[0][0] < now - self._round_trip:
-            self._fronts.popleft()
-        travelling = max(0, front - self._fronts[0][1])  # on the wire, and in no queue
-        self._limit = front + travelling + self._window
-
-    def forget_distance(self) -> None:
-        """The fastest working path may be another now."""
-        self._round_trip = inf
+        self.close()
 
     def close(self) -> None:
-        """Hold everything until the next report."""
-        self._limit = -inf
+        """Hold everything, and forget the paths, until a new collector reports."""
+        best = self._declared if self._declared < inf else 0.0
+        self.gauges = {p: Gauge(self.history.round, best) for p in range(1, self._paths + 1)}
+        self.round_trip = 0.0
+        self.written_off: list[int] = []
+        self.pacer: int | None = None  # a path that holds the others back
+        self._limit = self._soft_limit = -inf  # the first round that must wait
+        self._soft_until = -inf
+        self._disorder = dict.fromkeys(self.gauges, 0)
+        self._rate = self._tokens = self._counted_at = 0.0  # bytes a second, bytes, and when
+        self._burst: float = FIRST_BURST
+        self._burst_at = self._turn_at = -inf
+        self._bursting = False  # whether some of the latest burst is left
+        self._pause = (-inf, 0.0)
+        self._survey_at, self._survey_every = inf, FIRST_SURVEY
+
+    def opens_at(self, round: int) -> float:
+        if round >= self._limit or not (self._tokens > 0 or self._rate):
+            return inf
+        paid_at = -inf if self._tokens > 0 else self._counted_at + (1 - self._tokens) / self._rate
+        return max(
+            self._paced_until, paid_at, self._soft_until if round >= self._soft_limit else -inf
+        )
+
+    def allowance(self, round: int, now: float) -> int:
+        """How many full rounds may be opened now."""
+        if self.opens_at(round) > now:
+            return 0
+        limit = min(self._limit, self._soft_limit if now < self._soft_until else inf) - round
+        declared = min(CATCH_UP, now - self._paced_until) * self._declared / self.frame + 1
+        return max(
+            1,
+            int(
+                min(
+                    limit,
+                    self._count(now) / self.frame + 1,
+                    declared if self._declared < inf else inf,
+                )
+            ),
+        )
+
+    def spend(self, rounds: int, size: int, now: float) -> None:
+        """Account for so many rounds, each with a frame of `size` bytes on every path."""
+        self.history.add(rounds, size, now)
+        self._tokens = self._count(now) - rounds * size
+        if self._bursting and self._tokens <= 0:
+            self._bursting, self._turn_at = False, now
+        self.charge(rounds * size, now)
+
+    def charge(self, size: float, now: float) -> None:
+        """Account for any bytes on every path."""
+        if self._declared < inf:
+            self._paced_until = (
+                max(self._paced_until, now - CATCH_UP) + size / self._declared / SHARE
+            )
+
+    def follow(self, front: int) -> None:
+        """Go by the window alone, for a collector of release 1, which sends no reports."""
+        self._limit = unwrap(front, self.history.round) + self._window
+        self._tokens = inf
+
+    def report(
+        self,
+        readings: Iterable[tuple[int, Reading]],
+        stamp: float,
+        sound: int,
+        waiting: bool,
+        now: float,
+    ) -> None:
+        """Take readings by path, made at `stamp` on the collector's clock.
+
+        `sound` is the mask of paths that lose nothing, and `waiting` says that there is a backlog.
+        """
+        if self._tokens == inf:
+            self._tokens = self._burst * self.frame
+        for path, reading in readings:
+            self._read(path, reading, stamp, bool(sound >> path - 1 & 1), now)
+        if not (alive := {p: gauge for p, gauge in self.gauges.items() if gauge.age < SILENCE}):
+            return
+        last = min(self._needed, len(alive))  # so [-last] is the worst of those that are needed
+
+        usual = min(self._declared, sorted(gauge.best for gauge in alive.values())[-last])
+        limited = [p for p, gauge in alive.items() if now - gauge.full_at < SETS_PACE]
+        far_slower = [p for p in limited if alive[p].best * FAR_SLOWER < usual]
+        self.written_off = [p for p in far_slower if alive[p].standing]
+        for path in self.written_off:
+            if alive[path].is_level(self.frame):
+                alive[path].rebase()
+        pacers = [p for p in limited if p not in far_slower]
+        heeded = [gauge for path, gauge in alive.items() if path not in far_slower]
+        self._count(now)
+        rates = sorted(gauge.rate for gauge in heeded)
+        self._rate = min([rates[-last], *(alive[path].rate for path in pacers)])
+        lags = [p for p in pacers if alive[p].best < 0.8 * usual and now - alive[p].full_at < 2]
+        self.pacer = min(lags, key=lambda path: alive[path].rate, default=None)
+
+        back = now - stamp  # with the clocks' difference, which a base has with the other sign
+        trips = [max(0.0, gauge.base + back) if gauge.base < inf else 0.0 for gauge in heeded]
+        self.round_trip = sorted(trips)[last - 1]
+        self._set_window(heeded, trips, last, now)
+        if standing := [gauge for gauge in heeded if gauge.standing]:
+            self._burst = SMALLEST_BURST
+            self._tokens = min(self._tokens, SMALLEST_BURST * self.frame)
+        awaited = [*standing, *(alive[path] for path in pacers)]
+        heard = min([sorted(gauge.sent for gauge in heeded)[-last], *(g.sent for g in awaited)])
+        if heard < self._turn_at:  # what was last tried has yet to be heard of
+            return
+        if standing:
+            self._drain(standing, now)
+        elif not any(gauge.queued for gauge in heeded):
+            alone = 0 < len(pacers) <= len(alive) - last and self._declared == inf
+            self._explore(usual, waiting and alone, now)
+
+    def _read(self, path: int, reading: Reading, stamp: float, is_sound: bool, now: float) -> None:
+        gauge, history = self.gauges[path], self.history
+        front, sent_stamp, age, carried, _, _, disorder = reading
+        front, gauge.age = min(unwrap(front, history.round), history.round + 1), age / 1e6
+        sent, position = history.before(front)
+        if sent_stamp:
+            sent = unwrap(sent_stamp, int(now * 1e6)) / 1e6
+        is_news = front > gauge.front or (front == gauge.front and (sent or -inf) > gauge.sent)
+        if not is_news:
+            return
+        gauge.front, gauge.position = front, position
+        if sent is not None and age < WRAP:
+            arrived = stamp - gauge.age
+            gauge.read(
+                sent, Point(arrived, carried, arrived - sent), self._pause, history, self.frame
+            )
+            if disorder != self._disorder[path]:  # then it is no single queue, whatever delays it
+                self._disorder[path] = disorder
+                gauge.clear()
+            gauge.estimate(self._burst_at, not is_sound, history, self.frame, now)
+
+    def _set_window(self, heeded: list[Gauge], trips: list[float], last: int, now: float) -> None:
+        round_at, rate = self.history.round_at, min(self._rate, self._declared)
+        limits = [
+            max(gauge.front, round_at(gauge.position + rate * trip, self.frame)) + self._window
+            for gauge, trip in zip(heeded, trips, strict=True)
+        ]
+        self._limit = int(sorted(limits)[-last])
+        # A path that is further behind than this didn't get there by queueing in a full window.
+        reach = self.history.round - self._window
+        soft = (
+            limit
+            for gauge, limit in zip(heeded, limits, strict=True)
+            if gauge.queued and gauge.age < FRESH and limit > reach
+        )
+        self._soft_limit, self._soft_until = min(soft, default=inf), now + FRESH
+
+    def _drain(self, standing: list[Gauge], now: float) -> None:
+        worst = max(standing, key=lambda gauge: gauge.queue)
+        trial = max(TRIAL_PAUSE, 4 * self.frame / max(self._rate, self.frame))
+        length = min(worst.queue - NOISE / 2, LONGEST_PAUSE if worst.full else trial, LONGEST_PAUSE)
+        self._pause, self._turn_at = (now + length / 2, length), now + length
+        self._tokens = min(self._tokens, 0) - length * self._rate
+        self._paced_until = max(self._paced_until, now + length)
+        self._bursting = False
+
+    def _explore(self, usual: float, held_by_few: bool, now: float) -> None:
+        most = min(self._window, max(FIRST_BURST, LONGEST_BURST * usual / self.frame))
+        burst = self._burst = min(most, 2 * self._burst)
+        # Paced by a few paths, we would never learn whether the rest are far faster.
+        self._survey_at = min(self._survey_at, now + self._survey_every) if held_by_few else inf
+        if now >= self._survey_at:
+            burst, self._survey_at = max(burst, 3 * most / 4), inf
+            self._survey_every = min(LAST_SURVEY, 10 * self._survey_every)
+        self._tokens = max(self._tokens, burst * self.frame)
+        self._burst_at = self._turn_at = now
+        self._bursting = True
+
+    def _count(self, now: float) -> float:
+        """The tokens, brought up to now."""
+        most = max(self._tokens, self._burst * self.frame, self._rate * NOISE)
+        self._tokens = min(most, self._tokens + self._rate * (now - self._counted_at))
+        self._counted_at = now
+        return self._tokens

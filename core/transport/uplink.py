@@ -5,7 +5,7 @@ from math import inf
 from nps2 import wire
 from nps2.settings import MAX_PATHS, End, Group
 from nps2.status import AgentStatus, Drop
-from nps2.transport.framing import Template, dissect, unwrap
+from nps2.transport.framing import PREFIX_SIZE, Template, dissect, unwrap
 from nps2.wire import Kind
 
 HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
@@ -27,7 +27,8 @@ class Uplink:
         self.hello_at = 0.0
         self.prefix = Template(Kind.NOTICE, group.id, end).prefix
         self._hellos = [Template(Kind.HELLO, group.id, end, i) for i in range(interfaces)]
-        self._group = group
+        self._group, self._end = group, end
+        self._alone_since = inf
         self._epoch = epoch
         self._latest = b""
         self._heard_at = -inf
@@ -35,7 +36,9 @@ class Uplink:
 
     def hellos(self, status: AgentStatus, now: float, leaving: bool = False) -> list[bytes]:
         """A hello for each interface."""
-        self.hello_at = now + (HELLO_EVERY if self.interfaces else HELLO_EVERY_AT_FIRST)
+        self.hello_at = now + (
+            HELLO_EVERY if self.interfaces and self.problem != UNANSWERED else HELLO_EVERY_AT_FIRST
+        )
         hello = wire.Hello(
             leaving=leaving,
             margin=status.margin,
@@ -47,8 +50,32 @@ class Uplink:
         body = bytes(hello)
         return [template.stamp(self._epoch, 0, 0, 0, body) for template in self._hellos]
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether some path's interface is unknown."""
+        return not self.interfaces or wire.NO_INTERFACE in self.interfaces
+
+    def overhear(self, interface: int, frame: bytes) -> None:
+        """Learn a path from the peer's keep-alive, so as to rejoin while the controller is down."""
+        path = frame[PREFIX_SIZE - 1]
+        if self.interfaces[path - 1 : path] not in ([], [wire.NO_INTERFACE]):
+            return
+        header = dissect(frame, Kind.KEEPALIVE)
+        if header and (header.group, header.end) == (self._group.id, wire.number(self._end.other)):
+            paths = getattr(header.terms, "paths", 0)
+            if not self.interfaces and self._group.fits(paths):
+                self.interfaces = [wire.NO_INTERFACE] * paths
+            if 1 <= path <= len(self.interfaces):
+                self.interfaces[path - 1] = interface
+
+    def do_without(self, now: float) -> None:
+        """With no controller and no peer to learn from, try each path on every interface."""
+        self._alone_since = min(self._alone_since, now)
+        if self._heard_at == -inf and now - self._alone_since > CONTROLLER_GONE / 2:
+            self.interfaces = self.interfaces or [wire.NO_INTERFACE] * (self._group.paths or 0)
+
     def warnings(self, now: float) -> tuple[str, ...]:
-        if self.interfaces and now - self._heard_at > CONTROLLER_GONE:
+        if self.interfaces and now - max(self._heard_at, self._alone_since) > CONTROLLER_GONE:
             return ("The controller doesn't answer. Traffic and recovery go on without it.",)
         return ()
 

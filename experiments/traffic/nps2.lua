@@ -6,7 +6,7 @@
 
 local nps2 = Proto("nps2", "Network protection by coding")
 local VERSION, ETHER_TYPE = 1, 0x88B5
-local KINDS = { [0] = "data", "parity", "keepalive", "hello", "notice", "probe" }
+local KINDS = { [0] = "data", "parity", "keepalive", "hello", "notice", "probe", "report", "sizer" }
 
 local fields = {}
 
@@ -73,6 +73,16 @@ local HELLO = layout("nps2.hello.", {
 })
 local NOTICE = layout("nps2.notice.", { { "down", "uint64", base.HEX }, { "paths", "uint8" } })
 local PROBE = layout("nps2.probe.", { { "switch", "uint64", base.HEX }, { "port", "uint32" } })
+local REPORT = layout("nps2.report.", { { "stamp", "uint64" }, { "peer", "uint32", base.HEX }, { "first", "uint8" } })
+local READING = layout("nps2.reading.", {
+  { "front", "uint32" },
+  { "stamp", "uint32" },
+  { "age", "uint32" },
+  { "carried", "uint32" },
+  { "largest", "uint16" },
+  { "train", "uint8" },
+  { "disorder", "uint8" },
+})
 local INTERFACE = layout("nps2.notice.", { { "interfaces", "uint8" } })
 local PROBLEM_LENGTH = layout("nps2.notice.", { { "length", "uint16" } })
 local SEQUENCE = layout("nps2.keepalive.", { { "sequences", "uint32" } })
@@ -125,6 +135,15 @@ function nps2.dissector(bytes, packet, root)
     local length = take(PROBLEM_LENGTH).length:uint()
     if length > 0 then tree:add_packet_field(PROBLEM, bytes(at, length), ENC_UTF_8) end
     detail = "paths down: 0x" .. notice.down:uint64():tohex()
+  elseif kind == "report" then
+    local path = take(REPORT).first:uint()
+    while at < bytes:len() do
+      take(READING, tree:add("path " .. path))
+      path = path + 1
+    end
+    detail = "up to path " .. (path - 1)
+  elseif kind == "sizer" then
+    detail = string.format("path %d, %d bytes", header.path:uint(), bytes:len() + 14)
   elseif kind == "probe" then
     local probe = take(PROBE)
     detail = string.format("switch 0x%s, port %.0f", probe.switch:uint64():tohex(), probe.port:uint())

@@ -163,4 +163,4 @@ def test_waits_for_lost_symbols_do_not_add_up():
     simulation.stream(2, rate=5000, size=100)
     simulation.run(0.03)
     assert 0 < simulation.missing() < 9000
-    assert simulation.sent[End.SOURCE, 0][-5] in simulation.arrived[End.SOURCE, 0]
+    assert simulation.arrived[End.SOURCE, 0][-1] in simulation.sent[End.SOURCE, 0][-5:]

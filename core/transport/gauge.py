@@ -1,0 +1,134 @@
+"""What the distributor works out about one path from the collector's readings: its queue and rate.
+
+A frame's delay, less the least that the path has shown, is taken for time in a queue. The two
+clocks needn't agree, since their difference is in both. But a path may also get longer. So a delay
+is put down to distance when nothing of ours was ahead of the frame, or when pausing doesn't help.
+
+A rate is only ever one that the path has shown. Bytes that had all arrived so long after the first
+was sent prove a rate at least that high. While a queue grows, its rate of arrival is the path's.
+"""
+
+from collections import deque
+from math import inf
+from typing import NamedTuple
+
+from nps2.transport.history import History
+
+NOISE = 0.003  # seconds of delay, beside a frame's own time, that don't count as a queue
+CONFIRMED = 0.025  # a queue that stands for this long is no hiccup
+TOKENS, TOKEN_FRAMES = 0.005, 4  # what a shaper may let through above its rate
+SPANS = (0.03, 0.25)  # seconds over which rates are taken, beside that since the latest burst
+MEMORY = 1.0  # a rate is forgotten after once or twice this and a round trip
+RUN = 1.0  # how much of a standing queue's past is looked at
+
+
+class Point(NamedTuple):
+    arrived: float  # by the collector's clock
+    carried: int
+    queue: float
+
+
+class Gauge:
+    def __init__(self, front: int, best: float) -> None:
+        self.front = front  # the round after the latest that has arrived
+        self.position = 0.0  # the bytes sent before that
+        self.sent = -inf  # when the latest frame to arrive was sent
+        self.age = inf  # of that arrival, at the latest report
+        self.base = inf  # the least delay
+        self.queue = 0.0  # seconds
+        self.queued = False  # whether that is more than noise
+        self.standing = False  # and has been for a while
+        self.full = False  # and it is growing, or overflows
+        self.full_at = -inf
+        self.rate = 0.0  # bytes a second, shown lately
+        self.best = best  # and at any time since it was last full
+        self._newer_rate = self._forget_at = 0.0
+        self._run: deque[Point] = deque()  # readings since the queue appeared
+        self._idle_delay = -inf  # of the reading before, if nothing was ahead of that
+        self._doubts = 0  # pauses in a row that left its delay as it was
+
+    def read(
+        self, sent: float, point: Point, pause: tuple[float, float], history: History, frame: int
+    ) -> None:
+        """Take a new arrival, whose `queue` is its whole delay. `pause` is a time and a length."""
+        delay, before = point.queue, self.queue
+        idle = self.position - history.bytes_by(sent - max(0, delay - self.base)) <= frame / 2
+        self.base = (
+            min(delay, self._idle_delay)
+            if idle and self._idle_delay > self.base
+            else min(delay, self.base)
+        )
+        self._idle_delay = delay if idle else -inf
+        self.queue = delay - self.base
+        if self.standing and self.sent < pause[0] <= sent:
+            self._doubts = (self._doubts + 1) * (abs(before - self.queue) < pause[1] / 2)
+            if self._doubts == 2:
+                self.rebase()
+        self.sent = sent
+        self.queued = not idle and self.queue > self.noise(frame)
+        if not self.queued:
+            self.clear()
+            return
+        run = self._run
+        run.append(Point(point.arrived, point.carried, self.queue))
+        while len(run) > 3 and run[1].arrived < point.arrived - RUN:
+            run.popleft()
+        self.standing = len(run) >= 3 and point.arrived - run[0].arrived >= CONFIRMED
+
+    def estimate(
+        self, burst_at: float, is_lossy: bool, history: History, frame: int, now: float
+    ) -> None:
+        """Bring the rates up to date with the latest reading."""
+        if self.standing:
+            self.full = self.growth() > self.noise(frame) or (self.full and is_lossy)
+            if self.full:
+                self.full_at = now
+            if now - self.full_at < 2 * RUN:
+                last = self._run[-1]
+                first = next(
+                    p
+                    for p in self._run
+                    if p.arrived >= last.arrived - SPANS[-1] or p is self._run[-3]
+                )
+                measured = (last.carried - first.carried & 0xFFFF_FFFF) / (
+                    last.arrived - first.arrived + 1e-6
+                )
+                self.rate = self.best = self._newer_rate = measured or self.rate
+                return
+        shown = 0.0
+        for start in (burst_at, *(self.sent - span for span in SPANS)):
+            if start <= self.sent:
+                passed = self.position - history.bytes_by(start) - TOKEN_FRAMES * frame
+                shown = max(shown, passed / (self.sent - start + self.queue + TOKENS))
+        if now > self._forget_at:
+            self.rate, self._newer_rate = self._newer_rate, 0.0
+            self._forget_at = now + MEMORY + 2 * (now - self.sent)
+        if shown > self._newer_rate:
+            self._newer_rate, self.rate, self.best = (
+                shown,
+                max(self.rate, shown),
+                max(self.best, shown),
+            )
+
+    def noise(self, frame: int) -> float:
+        return NOISE + 1.5 * frame / max(self.rate, 100 * frame)
+
+    def growth(self) -> float:
+        """Of a standing queue, in seconds. One late frame doesn't count."""
+        return min(self._run[-1].queue, self._run[-2].queue) - self._run[0].queue
+
+    def is_level(self, frame: int) -> bool:
+        """Whether its delay has stayed the same for long."""
+        stood = self.standing and self._run[-1].arrived - self._run[0].arrived >= RUN
+        return stood and not self.full and self.growth() > -self.noise(frame)
+
+    def rebase(self) -> None:
+        """Put the delay down to distance."""
+        self.base += self.queue
+        self.queue, self.full_at = 0.0, -inf
+        self.clear()
+
+    def clear(self) -> None:
+        self.queued = self.standing = self.full = False
+        self._doubts = 0
+        self._run.clear()

@@ -1,0 +1,96 @@
+"""Stamps many full rounds at once with numpy. Its frames are those that `Template` would make."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from zlib_ng.zlib_ng import crc32
+
+from nps2.kernels import Multiplier
+from nps2.schedule import Schedule
+from nps2.transport.framing import (
+    CHECKED_SIZE,
+    COUNTERS_AT,
+    HEADER_SIZE,
+    PREFIX_SIZE,
+    WRAP,
+    Template,
+    chunk_size,
+    frame_type,
+)
+
+BYTES = 1 << 19  # of frames at once: more would outgrow the processor's cache
+
+
+class Batch(NamedTuple):
+    """Some rows of an array of frames, to be sent before the press is next used."""
+
+    frames: NDArray[np.uint8]
+    rows: NDArray[np.intp]
+
+    def split(self) -> Iterator[bytes]:
+        return (self.frames[row].tobytes() for row in self.rows)
+
+
+class Press:
+    def __init__(
+        self,
+        schedule: Schedule,
+        encode: Multiplier,
+        data: Mapping[int, Template],
+        parity: Mapping[int, Template],
+        epoch: int,
+        size: int,
+    ) -> None:
+        """For frames of `size` bytes."""
+        self.size, self.rounds = size, self.capacity(schedule, size)
+        self._schedule, self._encode = schedule, encode
+        self._working = working = schedule.paths - schedule.failures
+        self._bytes = np.zeros((self.rounds, schedule.paths, size), np.uint8)
+        self._flat = self._bytes.reshape(-1, size)
+        self._fields: Any = self._bytes.view(frame_type(size))[..., 0]
+        self._fields["epoch"], self._fields["slot"] = epoch, range(schedule.paths)
+        self._fields["filled"][:, working:] = (1 << working) - 1
+        # The checksum skips its own place. So while it is taken, what precedes that is put there.
+        self._checked = [frame.data[COUNTERS_AT - CHECKED_SIZE :] for frame in self._flat]
+        self._counting = np.arange(self.rounds * schedule.paths)
+
+        # The schedule repeats. These tables have a line for each round of that, and of a batch.
+        self._period = schedule.period
+        paths = np.array([schedule.slots(round) for round in range(self._period + self.rounds)]) - 1
+        prefixes = np.array(
+            [[list(each[path].prefix) for path in each] for each in (data, parity)], np.uint8
+        )
+        self._prefixes = prefixes[(np.arange(schedule.paths) >= working).astype(int), paths]
+        self._slots = np.argsort(paths, axis=1).T  # by path, then round
+
+    @staticmethod
+    def capacity(schedule: Schedule, size: int) -> int:
+        """How many rounds it takes at once."""
+        return max(4, BYTES // size // schedule.paths)
+
+    def stamp(
+        self, round: int, connection: int, chunks: memoryview, sequence: int, carried: list[int]
+    ) -> list[tuple[int, Batch]]:
+        """Each path's frames, for chunks that fill whole rounds. The round mustn't wrap in them."""
+        working, paths, size = self._working, self._schedule.paths, chunk_size(self.size)
+        count, line = len(carried) // working, round % self._period
+        frames, fields = self._bytes[:count], self._fields[:count]
+        data, counting = fields[:, :working], self._counting
+        frames[:, :working, -size:] = np.frombuffer(chunks, np.uint8).reshape(count, working, size)
+        data["connection"], data["length"] = connection, size
+        data["sequence"] = (counting[: len(carried)] + sequence & WRAP).reshape(count, working)
+        data["carried"] = np.array(carried, np.uint16).reshape(count, working)
+        symbols = frames[:, :, HEADER_SIZE:]
+        parities = self._encode([symbols[:, slot].tobytes() for slot in range(working)])
+        for slot, parity in enumerate(parities, working):
+            symbols[:, slot] = np.frombuffer(parity, np.uint8).reshape(count, -1)
+
+        fields["round"] = counting[:count, None] + round
+        prefixes = self._prefixes[line : line + count]
+        frames[..., COUNTERS_AT - CHECKED_SIZE : COUNTERS_AT] = prefixes[..., -CHECKED_SIZE:]
+        checksums = np.fromiter(map(crc32, self._checked), np.uint32, count * paths)
+        frames[..., :PREFIX_SIZE], fields["checksum"] = prefixes, checksums.reshape(count, paths)
+        rows = self._slots[:, line : line + count] + counting[:count] * paths
+        return [(path, Batch(self._flat, own)) for path, own in enumerate(rows, 1)]

@@ -1,0 +1,96 @@
+"""Finds the largest frame that each path carries, and so how large a round's frames may be.
+
+Trains of sizers go down each path, and at the next keep-alive the collector reports the largest
+frame that came. A train that falls short starts a search, which any full-size frame ends: so loss that doesn't
+depend on size is hardly ever taken for a limit.
+
+A userspace switch drops what it had batched behind a frame that is too long. So a train goes
+shortest first, and a path that is known to be narrow is tried for more only while nothing is sent.
+"""
+
+from collections.abc import Collection, Iterator
+from math import inf
+
+from nps2.settings import Group
+from nps2.wire import ETHER_SIZE, MIN_FRAME
+
+SMALLEST = 576 + ETHER_SIZE  # a path that can't carry this isn't worth shrinking all frames for
+AT_FIRST = 1280 + ETHER_SIZE  # until a path has answered
+EVERY = 0.5  # seconds between trains
+SHARE = 0.001  # of a declared rate, at most
+STEP_GAP = 0.01  # seconds from a train to its keep-alive, during a search
+STEPS = 8  # into which a search divides what is left
+MISSES = 4  # trains in a row that fall short, before a smaller size is believed
+
+
+class PathSize:
+    def __init__(self, full: int) -> None:
+        self.size = full  # as last found
+        self.trusted = min(full, AT_FIRST)  # which is less while that is in doubt
+        self.number = 0  # of the latest train
+        self.due = -inf
+        self._full = full
+        self._train: list[int] = []  # unanswered
+        self._search: tuple[int, int] | None = None  # the largest that came, and least that didn't
+        self._misses = 0
+
+    @property
+    def searching(self) -> bool:
+        return self._search is not None
+
+    def train(self, idle: bool) -> list[int]:
+        sizes = {MIN_FRAME, self.size}
+        if idle or self._search:
+            sizes |= {self._full, min(self._full, self.size + 1)}
+        if self._search:
+            low, high = self._search
+            sizes |= {low + -(-(high - low) * step // STEPS) for step in range(STEPS + 1)}
+        self.number = self.number % 255 + 1
+        self._train = sorted(sizes)
+        return self._train
+
+    def answer(self, number: int, largest: int) -> bool:
+        """Say whether this is news."""
+        if number != self.number or not self._train:
+            return False
+        failed = [size for size in self._train if size > largest]
+        self._train = []
+        if not failed or largest == self.size:
+            self._settle(min(largest, self._full))
+            return True
+        self._misses += 1
+        self._search, self.due = (largest, failed[0]), -inf
+        if self._misses >= MISSES and failed[0] == largest + 1:
+            self._settle(largest)
+        elif self._misses > 1:
+            self.trusted = min(largest, self.size)
+        return True
+
+    def _settle(self, size: int) -> None:
+        self.size = self.trusted = size
+        self._search, self._misses = None, 0
+
+
+class Sizing:
+    def __init__(self, group: Group) -> None:
+        self.full = group.mtu + ETHER_SIZE
+        self.paths = {p: PathSize(self.full) for p in range(1, group.schedule().paths + 1)}
+        self._needed = len(self.paths) - group.failures
+        self._every = (
+            max(EVERY, self.full * 8 / (SHARE * group.rate * 1e6)) if group.rate else EVERY
+        )
+
+    def trains(self, round_trip: float, idle: bool, now: float) -> Iterator[tuple[int, int, list[int]]]:
+        """Those that are due, each as a path, a number and sizes."""
+        for path, each in self.paths.items():
+            if now >= each.due:
+                # An answer may take a round trip, and a new train would make it out of date.
+                each.due = now + max(self._every, 1.5 * round_trip)
+                sizes = each.train(idle)
+                yield path, each.number, sizes
+
+    def frame(self, alive: Collection[int]) -> int:
+        """The largest that all usable paths carry, and that enough of them surely do."""
+        usable = [self.paths[path] for path in alive if self.paths[path].size >= SMALLEST]
+        trusted = sorted(each.trusted for each in usable)[-self._needed :][:1]
+        return max(SMALLEST, min([self.full, *trusted, *(each.size for each in usable)]))
