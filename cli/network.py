@@ -18,7 +18,7 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add(
         parser, Network, only=Network.model_fields.keys() - {"bfd_ms"}, positional=["topology"]
     )
-    flags.add(parser, Group, only=Group.model_fields.keys() - {"id", "mtu"})
+    flags.add(parser, Group, only=Group.model_fields.keys() - {"id"})
     parser.add_argument("--web", action="store_true", help="serve a page that shows the lab live")
     parser.add_argument(
         "--web-port", type=int, default=8080, metavar="PORT", help="on loopback (default: 8080)"

@@ -28,7 +28,7 @@ BLOCK = 1 << 16
 RING_BYTES = 16 << 20
 
 # A slot opens with a struct tpacket2_hdr: its status, then the frame's length and offset.
-_unpack = struct.Struct("8xIH").unpack_from
+_unpack = struct.Struct("I4xIH").unpack_from
 
 
 class Ports:
@@ -96,13 +96,16 @@ class Ports:
 
     def read(self) -> list[bytes]:
         """All frames that are waiting, so that no deadline passes while its frame is unread."""
-        ring, words, at = self._ring, self._words, self._at
+        ring, words, at, step = self._ring, self._words, self._at, self._slot
         frames: list[bytes] = []
-        while words[at >> 2] & TP_STATUS_USER and len(frames) < self._slots:
-            length, offset = _unpack(ring, at)
-            frames.append(ring[at + offset : at + offset + length])
+        for _ in range(self._slots):
+            status, length, start = _unpack(ring, at)
+            if not status & TP_STATUS_USER:
+                break
+            start += at
+            frames.append(ring[start : start + length])
             words[at >> 2] = 0  # hands the slot back to the kernel
-            at = (at + self._slot) % RING_BYTES
+            at = (at + step) % RING_BYTES
         self._at = at
         return frames
 

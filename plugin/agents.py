@@ -17,6 +17,7 @@ from nps2.plugin.system.processes import (
 )
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, PathState
+from nps2.transport.endpoint import UNANSWERED
 from nps2.transport.health import MAX_LAG, SILENCE
 from nps2.transport.uplink import STARTING
 
@@ -48,20 +49,19 @@ class Agents:
     def problem(self) -> str:
         return next((status.problem for status in self.status().values() if status.problem), "")
 
-    def wait_paths(self, timeout: float = 20) -> None:
-        """Wait until both have their paths. If the controller says why it has none, don't wait."""
-
-        def have_paths() -> bool:
-            without = [status.problem for status in self.status().values() if not status.paths]
-            if refusal := next((problem for problem in without if problem not in STARTING), ""):
-                raise Error(refusal)
-            return not without
-
-        wait_until(have_paths, self.problem, timeout)
-
     def wait_ready(self, timeout: float = 20) -> None:
-        """Wait until traffic can flow, and has had the time to be heard on every path."""
-        wait_until(lambda: not self.problem(), self.problem, timeout)
+        """Wait until traffic can flow, and has had the time to be heard on every path.
+
+        If the controller says why it has no paths, that is raised at once.
+        """
+
+        def flows() -> bool:
+            problems = [status.problem for status in self.status().values()]
+            if refusal := next((p for p in problems if p not in {"", UNANSWERED, *STARTING}), ""):
+                raise Error(refusal)
+            return not any(problems)
+
+        wait_until(flows, self.problem, timeout)
         with suppress(Error):  # a path may well be cut
             wait_until(self._all_up, "", timeout=SILENCE + MAX_LAG)
 

@@ -61,7 +61,7 @@ class Routed:
 
     def plug(self, group: int, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
         host, tap, table = self._hosts[end], f"nps{group}", TABLES + group
-        configure(host, [f"tuntap add dev {tap} mode tap"])
+        linux.run(*inside(host), "ip", "tuntap", "add", "dev", tap, "mode", "tap")
         undo(_unless_gone, configure, host, [f"link delete {tap}"])  # its routes go with it
         far = self._covered[end.other]
         versions = sorted({prefix.version for prefix in far})

@@ -74,7 +74,8 @@ class Protection:
             installation.prepare(survey, external)
             in_userspace = any(bridge.in_userspace for bridge in survey.bridges.values())
             roomy = not in_userspace or installation.buffers.enlarge()
-            self.group = pace.suited(group, plan, pace.QUEUE if roomy else pace.SMALL_QUEUE)
+            queue = min([pace.QUEUE if roomy else pace.SMALL_QUEUE, *survey.queue_sizes()])
+            self.group = pace.suited(group, plan, queue)
             self._start_agents(coverage)
             if in_userspace:  # it makes its socket for sending only when it first needs one
                 installation.buffers.enlarge()
@@ -151,7 +152,6 @@ class Protection:
         undo(self._remove_rules)
         self.agents = Agents(self.group, self.hosts, plugs)
         self._undo.callback(self.agents.stop)
-        self.agents.wait_paths()
         self.agents.wait_ready()
 
     def _mend(self) -> None:

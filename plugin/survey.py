@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import networkx as nx
+from mininet.link import TCIntf
 from mininet.node import OVSSwitch
 
 from nps2.controller.planning.flow import TooFewPathsError
@@ -96,6 +97,11 @@ class Survey:
             return plan_for(whole, hosts[0].id, hosts[1].id, group)
         except TooFewPathsError as error:
             raise TooFewPathsError(" ".join([str(error), *self._missing()])) from None
+
+    def queue_sizes(self) -> list[int]:
+        """Of the `TCLink`s that were given one, in frames."""
+        sizes = (end.params.get("max_queue_size") for end in self.ports if isinstance(end, TCIntf))
+        return [size for size in sizes if isinstance(size, int)]
 
     def warnings(self) -> Iterator[str]:
         primary = {b for b, rows in ovs.controllers().items() if any(t[:1] != "p" for t in rows)}

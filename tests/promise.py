@@ -79,3 +79,46 @@ class Trial:
         counters = [endpoint.counters for endpoint in simulation.ends.values()]
         assert simulation.missing() == sum(c.frames_lost + c.frames_shed for c in counters)
         assert simulation.footprint() < 1e6
+
+
+class LoadedTrial:
+    """Paths with rates, finite queues and unequal delays, under up to 90% of what survives.
+
+    A frame that is shed counts as lost.
+    """
+
+    SIZE, CARRIED = 1452, 1464 / 1514 * 1452 / 1460  # of a frame, and its share of the wire
+
+    def __init__(self, seed):
+        self.random = r = random.Random(seed)
+        paths, failures = r.choice([(3, 2), (4, 1), (4, 2), (6, 2), (6, 2), (8, 3)])
+        usual, longest = r.choice([3, 10, 10, 20]), r.choice([0.001, 0.02, 0.1, 0.25])
+        rates = [usual * r.choice([1, 1, 0.5, 0.8, 3]) for _ in range(paths)]
+        rates[: paths - failures] = [usual] * (paths - failures)  # so none is far slower
+        r.shuffle(rates)
+        declared = {"rate": usual} if r.random() < 0.3 else {}
+        scheme = r.choice(["nps2-i", "nps2-ii"])
+        self.simulation = Simulation(
+            seed, paths=paths, failures=failures, scheme=scheme, **declared
+        )
+        for path, rate in enumerate(rates, 1):
+            self.simulation.shape(
+                path, rate=rate, delay=r.choice([0.0002, longest * r.random(), longest])
+            )
+        self.most = min(rates) * (paths - failures) * 1e6 / 8 * self.CARRIED / self.SIZE  # a second
+        self.simulation.run(r.choice([0, 1.5]))
+
+    def phase(self, seconds):
+        simulation, r = self.simulation, self.random
+        cut = r.sample(simulation.paths, r.randint(0, simulation.group.failures))
+        simulation.cut(*cut, notice=r.random() < 0.5)
+        rate, burst = self.most * r.choice([0.9, 0.9, 0.6, 0.1]), r.choice([1, 4, 16])
+        for healed in (False, True):  # the load goes on, but no round meets two phases' cuts
+            for _ in range(max(1, round(rate * (0.05 if healed else seconds) / burst))):
+                simulation.send(self.SIZE, count=burst)
+                simulation.run(burst / rate)
+            simulation.cut(notice=True)
+
+    def check(self):
+        self.simulation.run(4)
+        self.simulation.assert_all_arrived()

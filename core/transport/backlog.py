@@ -11,7 +11,7 @@ from heapq import heapify, heappop, heappush, heapreplace
 
 from nps2.errors import InputError
 from nps2.status import Counters
-from nps2.transport.flow import Flow
+from nps2.transport.flow import Flow, Outlook
 from nps2.transport.framing import MAX_FRAME
 from nps2.transport.packets import Classifier, is_tcp
 
@@ -36,8 +36,7 @@ class Backlog:
         return self._bytes + FRAME_COST * self.count
 
     def offer(self, frames: Sequence[bytes], now: float) -> None:
-        if (longest := max(map(len, frames), default=0)) > MAX_FRAME:
-            raise InputError(f"A frame can have {MAX_FRAME} bytes, not {longest}.")
+        check_size(max(map(len, frames), default=0))
         self._counters.frames_offered += len(frames)
         waiting = self.count
         self._sort()
@@ -47,7 +46,7 @@ class Backlog:
         if waiting:
             self._sort()
 
-    def take(self, now: float, round_trip: float) -> bytes:
+    def take(self, outlook: Outlook) -> bytes:
         """The frame whose turn it is. There must be one."""
         if self._fresh:
             self.count -= 1
@@ -56,7 +55,7 @@ class Backlog:
         flow = self._flows[number]
         self.count -= len(flow.frames)
         self._bytes -= flow.size
-        frame = flow.take(now, round_trip)
+        frame = flow.take(outlook)
         self.count += len(flow.frames)
         self._bytes += flow.size
         flow.finish = self._place + len(frame)
@@ -101,3 +100,8 @@ class Backlog:
         heapify(self._turns)
         self.count = sum(len(flow.frames) for flow in self._flows.values())
         self._bytes = sum(flow.size for flow in self._flows.values())
+
+
+def check_size(frame: int) -> None:
+    if frame > MAX_FRAME:
+        raise InputError(f"A frame can have {MAX_FRAME} bytes, not {frame}.")

@@ -18,7 +18,7 @@ from nps2.code import Code
 from nps2.settings import Decode, Group
 from nps2.status import Cell, Counters, Drop, Event, Trigger
 from nps2.transport.framing import FIRST, HEADER_SIZE, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
-from nps2.transport.health import Health, Path
+from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, Health, Path
 from nps2.transport.stream import HORIZON, Stream
 
 GRACE = 0.001  # seconds that a decodable round waits for its own data
@@ -122,8 +122,10 @@ class Collector:
             stream.expect(sequence)
         if self._health.possibly_alive(now) < self._working:
             self.patience = HOPELESS + 2 * max(path.lag for path in self._health.paths.values())
+        elif self._health.is_new(now):
+            self.patience = PATIENCE + MAX_LAG
         else:
-            self.patience = PATIENCE + 2 * self._health.skew(now)
+            self.patience = PATIENCE + 2 * max(self._health.skew(now), self._queueing(now))
 
     def reconsider(self) -> None:
         """A notice has come: look again at the rounds that were waiting for one."""
@@ -163,7 +165,7 @@ class Collector:
             absent = (round.filled | self._all_parity) & ~round.arrived
             if absent and round.seen_at < oldest:
                 for _, path in self._paths(round, absent):
-                    path.missed_at = round.seen_at
+                    path.missed_at, path.found_at = round.seen_at, now
 
     def recent_rounds(self, now: float) -> tuple[str, ...]:
         """The latest rounds that have had the time to arrive in full."""
@@ -171,6 +173,15 @@ class Collector:
         live = islice((r for r in reversed(self._by_age) if r.seen_at < settled), SHOWN_ROUNDS)
         rounds = sorted([*self._retired, *live], key=lambda round: round.number)
         return tuple(map(self._cells, rounds[-SHOWN_ROUNDS:]))
+
+    def _queueing(self, now: float) -> float:
+        """How far behind the busy paths are. Keep-alives tell it late, when a queue grows fast."""
+        lags = [0.0]
+        for path in self._health.paths.values():
+            round = self._rounds.get(path.front - 1 & WRAP)
+            if round and not path.front_stamp and now - path.front_at < KEEPALIVE_EVERY:
+                lags.append(path.front_at - round.seen_at - GRACE)
+        return max(lag for lag in lags if lag <= MAX_LAG)
 
     def _held(self) -> int:
         return sum(len(stream.held) for stream in self._streams)

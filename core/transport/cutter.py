@@ -3,14 +3,18 @@
 from bisect import bisect_left
 
 from nps2.status import Counters
-from nps2.transport.backlog import Backlog
+from nps2.transport.backlog import Backlog, check_size
 from nps2.transport.framing import FIRST, MIN_SYMBOL, RECORD, SYMBOL, WRAP
+from nps2.transport.throttle import Throttle
+
+MUCH = 4096  # bytes
 
 _pack, _pack_record = SYMBOL.pack, RECORD.pack
 
 
 class Cutter:
-    def __init__(self, connection: int, counters: Counters) -> None:
+    def __init__(self, connection: int, throttle: Throttle, counters: Counters) -> None:
+        self._throttle, self._counters = throttle, counters
         self.connection = connection
         self.backlog = Backlog(counters)
         self.sequence = FIRST  # of the next symbol
@@ -23,13 +27,27 @@ class Cutter:
     def busy(self) -> bool:
         return bool(self.backlog.count) or self._at < len(self._stream)
 
-    def draw(self, wanted: int, now: float, round_trip: float) -> int:
+    @property
+    def has_much(self) -> bool:
+        """Whether it may have enough for several rounds."""
+        return bool(self.backlog.count) or len(self._stream) - self._at > MUCH
+
+    def pass_through(self, frame: bytes) -> None:
+        """Take a frame that needn't queue, by the shortest way. Nothing else may be waiting."""
+        check_size(len(frame))
+        self._counters.frames_offered += 1
+        self._stream = _pack_record(len(frame), self._number & WRAP) + frame
+        self._at, self._starts = 0, [0]
+        self._number += 1
+
+    def draw(self, wanted: int, now: float) -> int:
         """Take frames from the backlog until so many bytes are ready to cut. Say how many are."""
         ready, backlog = len(self._stream) - self._at, self.backlog
         if ready < wanted and backlog.count:
             parts, starts = [self._stream[self._at :]], [start - self._at for start in self._starts]
+            outlook = self._throttle.outlook(now)
             while ready < wanted and backlog.count:
-                frame = backlog.take(now, round_trip)
+                frame = backlog.take(outlook)
                 parts += _pack_record(len(frame), self._number & WRAP), frame
                 starts.append(ready)
                 ready += RECORD.size + len(frame)
@@ -37,8 +55,10 @@ class Cutter:
             self._stream, self._at, self._starts = b"".join(parts), 0, starts
         return ready
 
-    def cut(self, size: int) -> bytes:
-        """The next symbol, with up to `size` bytes of what has been drawn."""
+    def cut(self, size: int, now: float) -> bytes:
+        """The next symbol, with up to `size` bytes of the stream."""
+        if self.backlog.count:
+            self.draw(size, now)
         at, starts = self._at, self._starts
         chunk = self._stream[at : at + size]
         self._at = end = at + len(chunk)

@@ -22,6 +22,7 @@ PARITY_WAIT = 0.001  # seconds
 EXPIRY = 2.0  # and four round trips: a frame that has waited so long is of no use to anyone
 BACKLOG_BYTES = 32 << 20  # for all connections together
 WORTH_PRESSING = 3  # rounds
+PRESS_KEPT = 1.0  # seconds without use
 
 Outgoing = list[tuple[int, bytes | Batch]]  # frames, with their paths
 
@@ -36,24 +37,32 @@ class Distributor:
         self._data = templates(Kind.DATA, group, end)
         self._parity = templates(Kind.PARITY, group, end)
         self.throttle = Throttle(group, group.mtu + ETHER_SIZE)
-        self.cutters = [Cutter(connection, counters) for connection in range(group.connections)]
+        self.cutters = [
+            Cutter(connection, self.throttle, counters) for connection in range(group.connections)
+        ]
         self._busy: deque[Cutter] = deque()  # those with frames, in their order of service
         self._own_paths = 1 < group.connections == schedule.connections
         self._press: Press | None = None
+        self._pressed_at = -inf
         self.round = FIRST
-        self.part_filled = 0  # rounds in a row. Some paths may have had no frame in them.
+        # Whether the throttle may soon be waiting for paths that have been given nothing.
+        self.has_idle_paths = False
+        self._part_filled = 0  # rounds in a row
         self._symbols: dict[int, bytes] = {}  # the open round's, by slot
         self._paths: tuple[int, ...] = ()  # and its paths
         self._close_at = inf
 
     def offer(self, connection: int, frames: Sequence[bytes], now: float) -> None:
         cutter = self.cutters[connection]
+        if len(frames) == 1 and not self._busy and self.throttle.opens_at(self.round) <= now:
+            cutter.pass_through(frames[0])
+            self._busy.append(cutter)
+            return
         idle = not cutter.busy
         cutter.backlog.offer(frames, now)
-        if idle:
-            self._busy += [cutter] * bool(frames)
-            return
-        while sum([each.backlog.memory for each in self._busy]) > BACKLOG_BYTES:
+        if idle and frames:
+            self._busy.append(cutter)
+        while not idle and sum([each.backlog.memory for each in self._busy]) > BACKLOG_BYTES:
             max((each.backlog for each in self._busy), key=lambda each: each.memory).make_room()
             self._drop_idle()
 
@@ -72,9 +81,9 @@ class Distributor:
         out: Outgoing = []
         while self._busy:
             if not self._symbols:
-                if not (allowed := self.throttle.allowance(self.round, now)):
+                if self.throttle.opens_at(self.round) > now:
                     break
-                if allowed >= WORTH_PRESSING and self._press_rounds(out, allowed, now):
+                if self._busy[0].has_much and self._press_rounds(out, now):
                     break  # the press holds these frames until they are sent
                 self._close_at = now + PARITY_WAIT
                 self._paths = self._schedule.slots(self.round & WRAP)
@@ -91,8 +100,14 @@ class Distributor:
         if self._symbols:
             self._close_at = -inf
 
+    def kept_alive(self) -> None:
+        """Every path has been told the present round."""
+        self._part_filled, self.has_idle_paths = 0, False
+
     def expire(self, now: float) -> None:
         self.throttle.history.trim(now)
+        if now - self._pressed_at > PRESS_KEPT:
+            self._press = None
         for cutter in self.cutters:
             cutter.backlog.expire(now - EXPIRY - 4 * self.throttle.round_trip)
         self._drop_idle()
@@ -100,20 +115,22 @@ class Distributor:
     def _drop_idle(self) -> None:
         self._busy = deque(cutter for cutter in self._busy if cutter.busy)
 
-    def _press_rounds(self, out: Outgoing, allowed: int, now: float) -> bool:
+    def _press_rounds(self, out: Outgoing, now: float) -> bool:
         """Send many rounds at once, if one connection alone has enough to fill them."""
-        if self._own_paths or len(self._busy) > 1:
+        allowed = self.throttle.allowance(self.round, now)
+        if self._own_paths or len(self._busy) > 1 or allowed < WORTH_PRESSING:
             return False
         cutter, size, round = self._busy[0], self.throttle.frame, self.round & WRAP
         payload = chunk_size(size) * self._working
         most = min(allowed, Press.capacity(self._schedule, size), WRAP + 1 - round)
-        rounds = min(most, cutter.draw(most * payload, now, self.throttle.round_trip) // payload)
+        rounds = min(most, cutter.draw(most * payload, now) // payload)
         if rounds < WORTH_PRESSING:
             return False
         if not (self._press and self._press.size == size):
             self._press = Press(
                 self._schedule, self._encode, self._data, self._parity, self._epoch, size
             )
+        self._pressed_at = now
         chunks = cutter.cut_many(rounds * self._working, chunk_size(size))
         out += self._press.stamp(round, cutter.connection, *chunks)
         self._account(rounds, rounds * self._working, size, now)
@@ -121,18 +138,13 @@ class Distributor:
             self._busy.clear()
         return True
 
-    def _cut(self, cutter: Cutter, now: float) -> bytes:
-        size = chunk_size(self.throttle.frame)
-        cutter.draw(size, now, self.throttle.round_trip)
-        return cutter.cut(size)
-
     def _fill_striped(self, out: Outgoing, now: float) -> None:
         """Give the free slots to the busy connections in turn."""
         busy, symbols, paths, data = self._busy, self._symbols, self._paths, self._data
-        epoch, round = self._epoch, self.round & WRAP
+        epoch, round, size = self._epoch, self.round & WRAP, chunk_size(self.throttle.frame)
         for slot in range(len(symbols), self._working):
             cutter, path = busy.popleft(), paths[slot]
-            symbols[slot] = symbol = self._cut(cutter, now)
+            symbols[slot] = symbol = cutter.cut(size, now)
             out.append((path, data[path].stamp(epoch, round, slot, 0, symbol)))
             if cutter.busy:
                 busy.append(cutter)
@@ -145,7 +157,7 @@ class Distributor:
         for slot, path in enumerate(self._paths[: self._working]):
             cutter = self.cutters[slot if by_rank else path - 1]
             if slot not in self._symbols and cutter.busy:
-                self._symbols[slot] = symbol = self._cut(cutter, now)
+                self._symbols[slot] = symbol = cutter.cut(chunk_size(self.throttle.frame), now)
                 out.append((path, self._data[path].stamp(self._epoch, round, slot, 0, symbol)))
                 if not cutter.busy:
                     self._busy.remove(cutter)
@@ -170,6 +182,8 @@ class Distributor:
     def _account(self, rounds: int, symbols: int, size: int, now: float) -> None:
         self._counters.data_sent += symbols
         self._counters.parity_sent += rounds * self._schedule.failures
-        self.part_filled = self.part_filled + 1 if symbols < self._working else 0
+        self._part_filled = self._part_filled + 1 if symbols < self._working else 0
+        if self._part_filled >= max(min(8, self.throttle.window // 2), self.throttle.burst / 2):
+            self.has_idle_paths = True
         self.throttle.spend(rounds, size, now)
         self.round += rounds

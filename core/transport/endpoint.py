@@ -7,7 +7,7 @@ collector at the position that it gives. An end sends data only once the peer ec
 So either may restart at any moment, and frames from an earlier life are never mistaken for new.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from math import inf
@@ -82,7 +82,7 @@ class Endpoint:
         self._sequences = Struct(f"!{group.connections}I")
         self._keepalive_at = -inf
         self._down = 0
-        self._has_news = False  # whether frames have come since the last `transmit`
+        self._unreviewed = 0  # frames that the reporter has yet to consider
         self._has_answers = False  # to trains of sizers
 
         self._peer = -1  # its epoch
@@ -97,9 +97,9 @@ class Endpoint:
     def deadline(self) -> float:
         """When `receive` and `transmit` must be called, even with no frame."""
         collecting = self._collector.deadline if self._collector else inf
-        return min(self._keepalive_at, self._distributor.deadline, collecting)
+        return min(self._keepalive_at, self._distributor.deadline, self._reporter.due, collecting)
 
-    def receive(self, frames: Iterable[bytes], now: float) -> Incoming:
+    def receive(self, frames: Sequence[bytes], now: float) -> Incoming:
         """Take frames from the paths, and return those that are ready for the connections."""
         expected, unpack = self._expected, HEADER.unpack_from
         for frame in frames:
@@ -122,21 +122,21 @@ class Endpoint:
                 drop = Drop.STALE
             if drop:
                 self.counters.dropped[drop] += 1
-        self._has_news = True
+        self._unreviewed += len(frames)
         return self._collector.deliver(now) if self._collector else []
 
     def transmit(self, now: float) -> Outgoing:
         """Return the frames that are due on the paths."""
         out = self._distributor.transmit(now)
-        report = self._has_news and self._collector and self._reporter.is_due(now)
-        self._has_news = False
+        if self._unreviewed > bool(out):  # the answer to a lone frame shouldn't wait for this
+            self._unreviewed = 0
+            self._reporter.review()
+        report = now >= self._reporter.due
         if now >= self._keepalive_at:
             self._review(now)
             report = self._has_answers = True
             out += self._keep_alive(now)
-        elif self._distributor.part_filled > self.group.window // 2 or (
-            report and not self._report_stamps
-        ):
+        elif self._distributor.has_idle_paths or (report and not self._report_stamps):
             out += self._keep_alive(now)  # which moves the window, where nothing else would
         if report and self._collector:
             self._collector.retire(now)
@@ -222,7 +222,7 @@ class Endpoint:
             path.front, path.front_at, path.front_stamp = round, now, stamp & WRAP or 1
         if path.train != path.sized[1]:
             path.sized, path.largest = (min(path.largest, 0xFFFF), path.train), 0
-            self._reporter.wanted = True
+            self._reporter.due = now
         lag = now - self._peer_heard_at + (self._peer_stamp - stamp) / 1e6
         if stamp > self._peer_stamp:  # the first copy to arrive
             if gone:
@@ -306,7 +306,8 @@ class Endpoint:
 
     def _keep_alive(self, now: float) -> Outgoing:
         distributor, collector = self._distributor, self._collector
-        echo = front = distributor.part_filled = 0
+        distributor.kept_alive()
+        echo = front = 0
         if collector:
             front = collector.front
             echo = self._peer_stamp + int((now - self._peer_heard_at) * 1e6)

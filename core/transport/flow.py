@@ -6,6 +6,7 @@ draining: one that is left by a start, a cut or a stall is no sign that the load
 
 from collections import deque
 from math import inf, sqrt
+from typing import NamedTuple
 
 from nps2.status import Counters
 from nps2.transport import packets
@@ -15,6 +16,12 @@ INTERVAL = 0.1  # over which the shortest wait is taken. On long paths, a round 
 DRAINING = 0.01  # of an interval: a shortest wait that falls by so much is on its way out
 PATIENCE = 0.5  # and four round trips, for a flow that may not heed a signal
 CEILING = 0.05  # above the target: all that such a flow may then queue
+
+
+class Outlook(NamedTuple):
+    now: float
+    round_trip: float
+    learning: bool  # whether the throttle has yet to find out what the paths can carry
 
 
 class Flow:
@@ -47,14 +54,17 @@ class Flow:
         self._signals = 0
         self._flooding = False
 
-    def take(self, now: float, round_trip: float) -> bytes:
+    def take(self, outlook: Outlook) -> bytes:
         """The next frame that isn't shed. The last one never is."""
+        now, round_trip, learning = outlook
         waited, target = now - self.frames[0][0], max(TARGET, round_trip / 2)
         if waited < target:
             if self._judge_at:
                 self._relax()
             return self._pop()
         interval = max(INTERVAL, round_trip)
+        if learning and not self._flooding:
+            self._low = -inf  # which makes this interval one of draining
         self._judge(waited, now, interval, PATIENCE + 4 * round_trip)
         while (
             self._flooding
@@ -87,7 +97,7 @@ class Flow:
     def _judge(self, waited: float, now: float, interval: float, patience: float) -> None:
         self._low = min(self._low, waited)
         if now >= self._judge_at:
-            draining = self._low < self._last_low - DRAINING * interval
+            draining = self._low <= self._last_low - DRAINING * interval
             self._pressure = max(0, self._pressure + (-2 if draining else 1) * interval)
             self._pressure = min(self._pressure, patience)
             self._flooding |= self._pressure == patience

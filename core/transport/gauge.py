@@ -17,7 +17,8 @@ from nps2.transport.history import History
 NOISE = 0.003  # seconds of delay, beside a frame's own time, that don't count as a queue
 CONFIRMED = 0.025  # a queue that stands for this long is no hiccup
 TOKENS, TOKEN_FRAMES = 0.005, 4  # what a shaper may let through above its rate
-SPANS = (0.03, 0.25)  # seconds over which rates are taken, beside that since the latest burst
+SPANS = (0.03, 0.25, 1.0)  # seconds over which rates are taken, beside that since the latest burst
+MEASURED_OVER = 0.25  # seconds of a standing queue, for the path's own rate
 MEMORY = 1.0  # a rate is forgotten after once or twice this and a round trip
 RUN = 1.0  # how much of a standing queue's past is looked at
 
@@ -36,6 +37,7 @@ class Gauge:
         self.age = inf  # of that arrival, at the latest report
         self.base = inf  # the least delay
         self.queue = 0.0  # seconds
+        self.slack = 0.0  # more seconds that count as noise
         self.queued = False  # whether that is more than noise
         self.standing = False  # and has been for a while
         self.full = False  # and it is growing, or overflows
@@ -45,26 +47,25 @@ class Gauge:
         self._newer_rate = self._forget_at = 0.0
         self._run: deque[Point] = deque()  # readings since the queue appeared
         self._idle_delay = -inf  # of the reading before, if nothing was ahead of that
+        self._read_at = 0.0  # the position at that reading
         self._doubts = 0  # pauses in a row that left its delay as it was
 
     def read(
         self, sent: float, point: Point, pause: tuple[float, float], history: History, frame: int
     ) -> None:
         """Take a new arrival, whose `queue` is its whole delay. `pause` is a time and a length."""
-        delay, before = point.queue, self.queue
+        delay, before, gap = point.queue, self.queue, sent - self.sent
         idle = self.position - history.bytes_by(sent - max(0, delay - self.base)) <= frame / 2
-        self.base = (
-            min(delay, self._idle_delay)
-            if idle and self._idle_delay > self.base
-            else min(delay, self.base)
-        )
+        self.base = min(delay, max(self.base, self._idle_delay) if idle else self.base)
         self._idle_delay = delay if idle else -inf
         self.queue = delay - self.base
+        change = abs(before - self.queue)
         if self.standing and self.sent < pause[0] <= sent:
-            self._doubts = (self._doubts + 1) * (abs(before - self.queue) < pause[1] / 2)
-            if self._doubts == 2:
-                self.rebase()
-        self.sent = sent
+            self._doubts = (self._doubts + 1) * (change < pause[1] / 2)
+        rested = self.position == self._read_at and CONFIRMED < gap < RUN
+        if self._doubts == 2 or (rested and self.queued and change < gap / 10):
+            self.rebase()
+        self.sent, self._read_at = sent, self.position
         self.queued = not idle and self.queue > self.noise(frame)
         if not self.queued:
             self.clear()
@@ -88,7 +89,7 @@ class Gauge:
                 first = next(
                     p
                     for p in self._run
-                    if p.arrived >= last.arrived - SPANS[-1] or p is self._run[-3]
+                    if p.arrived >= last.arrived - MEASURED_OVER or p is self._run[-3]
                 )
                 measured = (last.carried - first.carried & 0xFFFF_FFFF) / (
                     last.arrived - first.arrived + 1e-6
@@ -111,7 +112,7 @@ class Gauge:
             )
 
     def noise(self, frame: int) -> float:
-        return NOISE + 1.5 * frame / max(self.rate, 100 * frame)
+        return NOISE + self.slack + 1.5 * frame / max(self.rate, 100 * frame)
 
     def growth(self) -> float:
         """Of a standing queue, in seconds. One late frame doesn't count."""

@@ -11,7 +11,7 @@ KEEPALIVE_EVERY = 0.1  # seconds
 SILENCE = 3.5 * KEEPALIVE_EVERY  # a path unheard for this long is dead
 MAX_LAG = 0.5  # a path further behind the fastest than this is as good as dead
 IN_FLIGHT = 0.15  # frames this soon after a link-down notice may have passed before the cut
-LOSSY_FOR = 1.0  # a path that lost a symbol stays suspect for this long
+LOSSY_FOR = 0.75  # a path that is found to have lost a symbol stays suspect for this long
 
 
 @dataclass(slots=True)
@@ -20,6 +20,7 @@ class Path:
     heard_at: float = -inf
     revived_at: float = -inf  # when it was first heard again after being dead
     missed_at: float = -inf  # when it last lost a symbol
+    found_at: float = -inf  # when that was found out
     overdue_at: float = -inf  # when a symbol last missed its deadline
     first_decode: Event | None = None  # since it was last heard
     outage_noted: bool = False
@@ -51,7 +52,7 @@ class Path:
             return PathState.DOWN  # a link that is up again may not be forwarding yet
         if silent:
             return PathState.SILENT
-        if self.missed_at > self.revived_at and now - self.missed_at < LOSSY_FOR:
+        if self.missed_at > self.revived_at and now - self.found_at < LOSSY_FOR:
             return PathState.LOSSY
         return PathState.UP
 
@@ -91,6 +92,11 @@ class Health:
         """How many paths haven't been silent for too long, even if they are the slowest allowed."""
         since = now - SILENCE - MAX_LAG
         return sum(max(path.heard_at, self.listening_since) > since for path in self.paths.values())
+
+    def is_new(self, now: float) -> bool:
+        """Whether a path that hasn't been heard since the start may only be a long one."""
+        unheard = any(path.heard_at < self.listening_since for path in self.paths.values())
+        return unheard and now - self.listening_since < MAX_LAG
 
     def skew(self, now: float) -> float:
         lags = (path.lag for path in self.paths.values() if now - path.heard_at <= SILENCE)

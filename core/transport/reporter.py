@@ -10,13 +10,14 @@ from nps2.transport.sizing import SMALLEST
 from nps2.wire import Kind
 
 FRAMES, EVERY = 8, 0.005  # a report is due after so many full frames on a path, but no sooner
+SOONEST = 0.001  # or after a third of a window, and before this after two thirds
 AS_FAST = 0.005  # seconds of lag that don't matter to a report
 READINGS = (SMALLEST - HEADER_SIZE - REPORT.size) // READING.size  # in one frame
 
 
 class Reporter:
     def __init__(self, group: Group, end: End, epoch: int, health: Health) -> None:
-        self.wanted = False  # whether one is due, whatever the paths have brought
+        self.due = inf  # when the next report is, beside those that go with keep-alives
         self._templates, self._epoch, self._health = (
             templates(Kind.REPORT, group, end),
             epoch,
@@ -28,17 +29,20 @@ class Reporter:
         self._told = [(0, 0)] * len(self._paths)  # each one's front and bytes
         self._sent_at, self._turn = -inf, 0
 
-    def is_due(self, now: float) -> bool:
-        most = self._bytes if now - self._sent_at >= EVERY else inf
+    def review(self) -> None:
+        """Frames have come. Bring the next report forward if they call for it."""
+        wait = inf
         for path, (front, carried) in zip(self._paths, self._told, strict=True):
-            if path.front - front & WRAP >= self._rounds or path.carried - carried >= most:
-                return True
-        return self.wanted
+            if (rounds := path.front - front & WRAP) >= self._rounds:
+                wait = min(wait, 0 if rounds >= 2 * self._rounds else SOONEST)
+            elif path.carried - carried >= self._bytes or (path.front_stamp and rounds >= FRAMES):
+                wait = min(wait, EVERY)
+        self.due = min(self.due, self._sent_at + wait) if wait < inf else self.due
 
     def frames(self, peer: int, now: float) -> Iterator[tuple[int, bytes]]:
         """A report on t+1 paths, so that one arrives."""
         paths, stamp = self._paths, int(now * 1e6)
-        self.wanted, self._sent_at = False, now
+        self.due, self._sent_at = inf, now
         self._told = [(path.front, path.carried) for path in paths]
         readings = [
             READING.pack(

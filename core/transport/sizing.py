@@ -1,8 +1,8 @@
 """Finds the largest frame that each path carries, and so how large a round's frames may be.
 
 Trains of sizers go down each path, and at the next keep-alive the collector reports the largest
-frame that came. A train that falls short starts a search, which any full-size frame ends: so loss that doesn't
-depend on size is hardly ever taken for a limit.
+frame that came. A train that falls short starts a search, which any full-size frame ends: so loss
+that doesn't depend on size is hardly ever taken for a limit.
 
 A userspace switch drops what it had batched behind a frame that is too long. So a train goes
 shortest first, and a path that is known to be narrow is tried for more only while nothing is sent.
@@ -80,7 +80,9 @@ class Sizing:
             max(EVERY, self.full * 8 / (SHARE * group.rate * 1e6)) if group.rate else EVERY
         )
 
-    def trains(self, round_trip: float, idle: bool, now: float) -> Iterator[tuple[int, int, list[int]]]:
+    def trains(
+        self, round_trip: float, idle: bool, now: float
+    ) -> Iterator[tuple[int, int, list[int]]]:
         """Those that are due, each as a path, a number and sizes."""
         for path, each in self.paths.items():
             if now >= each.due:

@@ -25,9 +25,9 @@ class Stream:
 
     def accept(self, sequence: int, chunk: bytes, carried: int) -> bool:
         """Take a symbol's chunk, and say whether it was still wanted."""
-        if sequence != self._next & WRAP:
-            sequence = unwrap(sequence, self._next)
-            if not self._next < sequence < self._next + HORIZON or sequence in self.held:
+        if ahead := sequence - self._next & WRAP:
+            sequence = self._next + ahead
+            if ahead >= HORIZON or sequence in self.held:
                 return False
             self.held[sequence] = chunk, carried
             self.has_gap = True
@@ -64,8 +64,15 @@ class Stream:
             self._release()
 
     def _release(self) -> None:
-        while self._next in self.held:
-            self._append(*self.held.pop(self._next))
+        take = self.held.pop
+        while held := take(self._next, None):
+            chunk, carried = held
+            if carried and self._aligned and len(chunk) < self._lacking:  # as most of a large frame
+                self._next += 1
+                self._lacking -= len(chunk)
+                self._chunks.append(chunk)
+            else:
+                self._append(chunk, carried)
 
     def _append(self, chunk: bytes, carried: int) -> None:
         self._next += 1

@@ -15,6 +15,7 @@ from collections.abc import Iterable
 from math import inf
 
 from nps2.settings import Group
+from nps2.transport.flow import Outlook
 from nps2.transport.framing import FIRST, WRAP, unwrap
 from nps2.transport.gauge import NOISE, Gauge, Point
 from nps2.transport.health import SILENCE
@@ -22,11 +23,14 @@ from nps2.transport.history import History
 
 CATCH_UP = 0.02  # seconds of unused declared rate that may be made up for
 SHARE = 0.999  # of that rate: the rest carries hellos and probes
+FAST = 16_000  # rounds a second, above which the window grows with the rate: 4 ms by default
+GROWN = 1.2  # times: a pace that has risen by so much may well rise further
+SLACK = 0.05  # of a round trip may queue, since a pause that was too long is slow to be put right
 FAR_SLOWER = 4  # times: such a path is written off, where a less slow one sets the pace
 SETS_PACE = 10.0  # seconds for which a path that has been full is taken to be the limit
 FRESH = 0.02  # a path that has brought nothing for this long may be cut, and isn't waited for
 TRIAL_PAUSE, LONGEST_PAUSE = 0.02, 0.25  # for a delay that may be distance, and for a sure queue
-SMALLEST_BURST, FIRST_BURST = 2, 16  # rounds
+SMALLEST_BURST, FIRST_BURST = 2, 16  # rounds. The first has one more for each 10 ms of round trip.
 LONGEST_BURST = 0.1  # seconds of the paths' rate
 FIRST_SURVEY, LAST_SURVEY = 0.3, 30.0  # seconds between large bursts that compare the paths
 
@@ -37,7 +41,7 @@ class Throttle:
     def __init__(self, group: Group, frame: int) -> None:
         self.frame = frame  # bytes on each path, of a full round
         self.history = History(FIRST)
-        self._window, self._paths = group.window, group.schedule().paths
+        self.window, self._paths = group.window, group.schedule().paths
         self._needed = self._paths - group.failures
         self._declared = group.rate * 1e6 / 8 if group.rate else inf  # bytes a second
         self._paced_until = -inf
@@ -48,42 +52,37 @@ class Throttle:
         best = self._declared if self._declared < inf else 0.0
         self.gauges = {p: Gauge(self.history.round, best) for p in range(1, self._paths + 1)}
         self.round_trip = 0.0
+        self._learning_until, self._learnt_rate = -inf, 0.0
         self.written_off: list[int] = []
         self.pacer: int | None = None  # a path that holds the others back
         self._limit = self._soft_limit = -inf  # the first round that must wait
         self._soft_until = -inf
         self._disorder = dict.fromkeys(self.gauges, 0)
         self._rate = self._tokens = self._counted_at = 0.0  # bytes a second, bytes, and when
-        self._burst: float = FIRST_BURST
+        self.burst: float = FIRST_BURST
         self._burst_at = self._turn_at = -inf
         self._bursting = False  # whether some of the latest burst is left
         self._pause = (-inf, 0.0)
         self._survey_at, self._survey_every = inf, FIRST_SURVEY
 
+    def outlook(self, now: float) -> Outlook:
+        return Outlook(now, self.round_trip, now < self._learning_until)
+
     def opens_at(self, round: int) -> float:
-        if round >= self._limit or not (self._tokens > 0 or self._rate):
+        if round >= self._limit:
             return inf
-        paid_at = -inf if self._tokens > 0 else self._counted_at + (1 - self._tokens) / self._rate
-        return max(
-            self._paced_until, paid_at, self._soft_until if round >= self._soft_limit else -inf
-        )
+        at = self._paced_until
+        if self._tokens <= 0:
+            at = max(at, self._counted_at + (1 - self._tokens) / self._rate) if self._rate else inf
+        return max(at, self._soft_until) if round >= self._soft_limit else at
 
     def allowance(self, round: int, now: float) -> int:
-        """How many full rounds may be opened now."""
-        if self.opens_at(round) > now:
-            return 0
+        """How many full rounds may be opened now, given that one may."""
         limit = min(self._limit, self._soft_limit if now < self._soft_until else inf) - round
-        declared = min(CATCH_UP, now - self._paced_until) * self._declared / self.frame + 1
-        return max(
-            1,
-            int(
-                min(
-                    limit,
-                    self._count(now) / self.frame + 1,
-                    declared if self._declared < inf else inf,
-                )
-            ),
-        )
+        paid = self._count(now)
+        if self._declared < inf:
+            paid = min(paid, min(CATCH_UP, now - self._paced_until) * self._declared)
+        return int(min(limit, paid / self.frame + 1))
 
     def spend(self, rounds: int, size: int, now: float) -> None:
         """Account for so many rounds, each with a frame of `size` bytes on every path."""
@@ -102,7 +101,7 @@ class Throttle:
 
     def follow(self, front: int) -> None:
         """Go by the window alone, for a collector of release 1, which sends no reports."""
-        self._limit = unwrap(front, self.history.round) + self._window
+        self._limit = unwrap(front, self.history.round) + self.window
         self._tokens = inf
 
     def report(
@@ -118,7 +117,7 @@ class Throttle:
         `sound` is the mask of paths that lose nothing, and `waiting` says that there is a backlog.
         """
         if self._tokens == inf:
-            self._tokens = self._burst * self.frame
+            self._tokens = self.burst * self.frame
         for path, reading in readings:
             self._read(path, reading, stamp, bool(sound >> path - 1 & 1), now)
         if not (alive := {p: gauge for p, gauge in self.gauges.items() if gauge.age < SILENCE}):
@@ -145,8 +144,12 @@ class Throttle:
         self.round_trip = sorted(trips)[last - 1]
         self._set_window(heeded, trips, last, now)
         if standing := [gauge for gauge in heeded if gauge.standing]:
-            self._burst = SMALLEST_BURST
+            self.burst = SMALLEST_BURST
             self._tokens = min(self._tokens, SMALLEST_BURST * self.frame)
+        grown = self._rate > GROWN * self._learnt_rate
+        if grown or any(now - gauge.full_at > SETS_PACE for gauge in standing):
+            self._learning_until = now + 2 * (self.round_trip + max(g.queue for g in heeded))
+        self._learnt_rate = self._rate if grown else min(self._rate, self._learnt_rate)
         awaited = [*standing, *(alive[path] for path in pacers)]
         heard = min([sorted(gauge.sent for gauge in heeded)[-last], *(g.sent for g in awaited)])
         if heard < self._turn_at:  # what was last tried has yet to be heard of
@@ -155,7 +158,7 @@ class Throttle:
             self._drain(standing, now)
         elif not any(gauge.queued for gauge in heeded):
             alone = 0 < len(pacers) <= len(alive) - last and self._declared == inf
-            self._explore(usual, waiting and alone, now)
+            self._explore(usual, bool(pacers), waiting and alone, now)
 
     def _read(self, path: int, reading: Reading, stamp: float, is_sound: bool, now: float) -> None:
         gauge, history = self.gauges[path], self.history
@@ -169,7 +172,7 @@ class Throttle:
             return
         gauge.front, gauge.position = front, position
         if sent is not None and age < WRAP:
-            arrived = stamp - gauge.age
+            arrived, gauge.slack = stamp - gauge.age, SLACK * self.round_trip
             gauge.read(
                 sent, Point(arrived, carried, arrived - sent), self._pause, history, self.frame
             )
@@ -180,13 +183,14 @@ class Throttle:
 
     def _set_window(self, heeded: list[Gauge], trips: list[float], last: int, now: float) -> None:
         round_at, rate = self.history.round_at, min(self._rate, self._declared)
+        window = max(self.window, self.window * rate / self.frame / FAST)
         limits = [
-            max(gauge.front, round_at(gauge.position + rate * trip, self.frame)) + self._window
+            max(gauge.front, round_at(gauge.position + rate * trip, self.frame)) + window
             for gauge, trip in zip(heeded, trips, strict=True)
         ]
         self._limit = int(sorted(limits)[-last])
         # A path that is further behind than this didn't get there by queueing in a full window.
-        reach = self.history.round - self._window
+        reach = self.history.round - window
         soft = (
             limit
             for gauge, limit in zip(heeded, limits, strict=True)
@@ -197,15 +201,20 @@ class Throttle:
     def _drain(self, standing: list[Gauge], now: float) -> None:
         worst = max(standing, key=lambda gauge: gauge.queue)
         trial = max(TRIAL_PAUSE, 4 * self.frame / max(self._rate, self.frame))
-        length = min(worst.queue - NOISE / 2, LONGEST_PAUSE if worst.full else trial, LONGEST_PAUSE)
+        length = min(
+            worst.queue - worst.noise(self.frame) / 2,
+            LONGEST_PAUSE if worst.full else trial,
+            LONGEST_PAUSE,
+        )
         self._pause, self._turn_at = (now + length / 2, length), now + length
         self._tokens = min(self._tokens, 0) - length * self._rate
         self._paced_until = max(self._paced_until, now + length)
         self._bursting = False
 
-    def _explore(self, usual: float, held_by_few: bool, now: float) -> None:
-        most = min(self._window, max(FIRST_BURST, LONGEST_BURST * usual / self.frame))
-        burst = self._burst = min(most, 2 * self._burst)
+    def _explore(self, usual: float, is_limited: bool, held_by_few: bool, now: float) -> None:
+        most = max(FIRST_BURST + 100 * self.round_trip, LONGEST_BURST * usual / self.frame)
+        most = min(most, self.window * max(1, usual / self.frame / FAST))
+        burst = self.burst = min(most, 2 * self.burst) if is_limited else most
         # Paced by a few paths, we would never learn whether the rest are far faster.
         self._survey_at = min(self._survey_at, now + self._survey_every) if held_by_few else inf
         if now >= self._survey_at:
@@ -217,7 +226,7 @@ class Throttle:
 
     def _count(self, now: float) -> float:
         """The tokens, brought up to now."""
-        most = max(self._tokens, self._burst * self.frame, self._rate * NOISE)
+        most = max(self._tokens, self.burst * self.frame, self._rate * NOISE)
         self._tokens = min(most, self._tokens + self._rate * (now - self._counted_at))
         self._counted_at = now
         return self._tokens

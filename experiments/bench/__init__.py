@@ -5,7 +5,10 @@ from nps2.experiments.bench.rows import Benchmark
 
 BENCHMARKS: dict[str, Benchmark] = {
     "tcp": tunnels.tcp,
+    "sender": tunnels.sender,
     "capacity": switched.capacity,
+    "shaped": switched.shaped,
+    "bufferbloat": switched.bufferbloat,
     "fairness": switched.fairness,
     "packets": tunnels.small_packets,
     "ping": tunnels.ping,

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from functools import partial
+from statistics import fmean
 
-from nps2.experiments.bench.rows import Effort, Row, by_turns
+from nps2.experiments.bench.rows import Effort, Row, budget, by_turns
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.lab.settings import Network
 from nps2.experiments.rivals import Baseline
-from nps2.experiments.traffic.streams import Iperf
+from nps2.experiments.traffic.streams import Iperf, pings
 from nps2.settings import Group
 
 RATE = 10  # Mbit/s
 MOST_REPEATS = 3  # the links set the pace here, so the figures hardly vary
+CONTROLS = ("cubic", "bbr")
+PINGS, ADDED_MS = 250, 10.0
 WARM_UP = ("--omit", 1)
 
 
@@ -27,7 +30,38 @@ def capacity(effort: Effort) -> Iterator[Row]:
         ideal = [goodput * (paths - 2) for goodput in plain]
         for key, state, ours in (("", "healthy", healthy), ("_two_cuts", "two cuts", cut)):
             work, beside = f"TCP, {paths} × {RATE} Mbit/s, {state}", f"one path × {paths - 2}"
-            yield Row.of(f"capacity_{paths}{key}", work, beside, "Mbit/s", ours, ideal, 0.95)
+            yield Row.of(f"capacity_{paths}{key}", work, beside, "Mbit/s", ours, ideal, 0.97)
+
+
+def shaped(effort: Effort) -> Iterator[Row]:
+    """Seconds 1 to 6 of a transfer, beside what four links give CUBIC over a short round trip."""
+    repeats = min(effort.repeats, MOST_REPEATS)
+    ideal: list[float] = []
+    for round_trip in (0, 100):
+        with Lab(Network(delay=round_trip / 4), Group(rate=RATE), Baseline.NONE) as lab:
+            ideal = ideal or [4 * _plain(lab, effort) for _ in range(repeats)]
+            runs = (partial(_transfer, lab, "--congestion", name) for name in CONTROLS)
+            for name, ours in zip(CONTROLS, by_turns(repeats, *runs), strict=True):
+                work = f"TCP, 6 × {RATE} Mbit/s, {name.upper()}" + ", 100 ms" * bool(round_trip)
+                key = f"shaped_{name}" + "_100ms" * bool(round_trip)
+                yield Row.of(key, work, "one path × 4", "Mbit/s", ours, ideal, 0.97)
+
+
+def bufferbloat(effort: Effort) -> Iterator[Row]:
+    with Lab(Network(), Group(rate=RATE)) as lab:
+        source, sink = lab.clients()[0]
+        idle, loaded, answered = [], [], []
+        for _ in range(min(effort.repeats, MOST_REPEATS)):
+            idle.append(fmean(pings(source, sink.IP(), PINGS // 4)))
+            transfer = Iperf(source, sink, 6, "--parallel", 4)
+            loaded.append(fmean(times := pings(source, sink.IP(), PINGS)))
+            answered.append(float(len(times)))
+            transfer.wait()
+    yield Row.of("loaded_ping", "mean ping beside four TCP flows", "idle", "ms", loaded, idle)
+    added = [a - b for a, b in zip(loaded, idle, strict=True)]
+    yield budget("loaded_ping_added", "what the flows add to it", "ms", added, ADDED_MS)
+    sent = [float(PINGS)] * len(answered)
+    yield Row.of("loaded_ping_answered", "those pings answered", "sent", "", answered, sent, 1)
 
 
 def fairness(effort: Effort) -> Iterator[Row]:
@@ -45,6 +79,10 @@ def fairness(effort: Effort) -> Iterator[Row]:
 
 def _plain(lab: Lab, effort: Effort) -> float:
     return Iperf(*lab.plain_hosts(), effort.seconds, *WARM_UP).goodput()
+
+
+def _transfer(lab: Lab, *options: str) -> float:
+    return Iperf(*lab.clients()[0], 5, *WARM_UP, *options).goodput()
 
 
 def _protected(lab: Lab, effort: Effort, cut: list[int]) -> float:

@@ -1,15 +1,22 @@
 """The agents beside other tunnels, on bare veth."""
 
-import re
+import socket
+import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from statistics import median
 
+import numpy as np
+
 from nps2.experiments.bench.rig import NPS2, SOCAT, Rig, rig
 from nps2.experiments.bench.rows import Effort, Row, by_turns
-from nps2.experiments.traffic.streams import MIXED_SIZES, Iperf
+from nps2.experiments.traffic.streams import MIXED_SIZES, Iperf, pings
 from nps2.hostagents import linux
-from nps2.plugin.system.processes import inside
+from nps2.hostagents.batches import BatchSender
+from nps2.plugin.system.processes import namespace
+from nps2.settings import End
+from nps2.transport.press import Batch
 
 FASTEST = 640_000  # packets a second: more than iperf3 can offer
 HALVINGS = 6
@@ -27,8 +34,28 @@ def tcp(effort: Effort) -> Iterator[Row]:
                 return healthy()
 
         ours, theirs, damaged = by_turns(effort.repeats, healthy, kcptun, cut)
-    yield Row.of("tcp_vs_kcptun", "TCP, 4+2, bare veth", "kcptun", "Mbit/s", ours, theirs, 2)
-    yield Row.of("tcp_two_cuts", "the same, two paths cut", "healthy", "Mbit/s", damaged, ours, 0.9)
+    yield Row.of("tcp_vs_kcptun", "TCP, 4+2, bare veth", "kcptun", "Mbit/s", ours, theirs, 4.5)
+    yield Row.of(
+        "tcp_two_cuts", "the same, two paths cut", "healthy", "Mbit/s", damaged, ours, 0.95
+    )
+
+
+def sender(effort: Effort) -> Iterator[Row]:
+    """Beside a loop that does nothing but send the same frames, which nothing receives."""
+    with rig() as hosts:
+        agents = hosts.start_nps2()
+
+        def sent() -> int:
+            counters = agents.status_of(End.SOURCE).counters
+            return counters.data_sent + counters.parity_sent
+
+        def under_tcp() -> float:
+            before = sent()
+            hosts.tcp(f"{NPS2}2", effort.seconds)
+            return (sent() - before) / effort.seconds / 1000
+
+        ours, theirs = by_turns(effort.repeats, under_tcp, partial(_bare_loop, hosts))
+    yield Row.of("sender", "the sender's full frames", "bare sendmmsg", "k/s", ours, theirs)
 
 
 def small_packets(effort: Effort) -> Iterator[Row]:
@@ -66,6 +93,18 @@ def _lossless_rate(hosts: Rig, address: str) -> float:
     return best / 1000
 
 
+def _bare_loop(hosts: Rig) -> float:
+    batch, batches = Batch(np.zeros((64, 1514), np.uint8), np.arange(64)), BatchSender()
+    with ExitStack() as stack:
+        with linux.network_namespace(namespace(hosts.source)):
+            senders = [socket.socket(socket.AF_PACKET, socket.SOCK_RAW) for _ in hosts.source.intfs]
+        for each, name in zip(senders, hosts.source.intfNames(), strict=True):
+            stack.enter_context(each).bind((name, 0))
+        start, frames = time.perf_counter(), 0
+        while (elapsed := time.perf_counter() - start) < 1:
+            frames += sum(batches.send(each, batch) for each in senders)
+    return frames / elapsed / 1000
+
+
 def _round_trip(hosts: Rig, address: str) -> float:
-    output = linux.run(*inside(hosts.source), "ping", "-c", 50, "-i", 0.021, address)
-    return 1000 * median(map(float, re.findall(r"time=([\d.]+)", output)))
+    return 1000 * median(pings(hosts.source, address, 50))

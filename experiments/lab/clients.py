@@ -29,7 +29,8 @@ def names(end: End, connections: int) -> list[str]:
 class Clients:
     """The coverage of a lab's protection."""
 
-    def __init__(self, net: Any, connections: int) -> None:
+    def __init__(self, net: Any, connections: int, mtu: int) -> None:
+        self._mtu = mtu
         self._hosts = {
             e: [net.addHost(name, ip=None) for name in names(e, connections)] for e in End
         }
@@ -52,6 +53,7 @@ class Clients:
                 [
                     "link set lo up",
                     f"tuntap add dev {tap} mode tap",
+                    f"link set dev {tap} mtu {self._mtu}",
                     f"link set dev {tap} address {tap_mac(group, end, connection)} up",
                     f"address add {own}/24 dev {tap}",
                     f"neighbour add {peer} lladdr {peer_mac} dev {tap} nud stale",

@@ -22,16 +22,17 @@ from nps2.experiments.lab import clients
 from nps2.experiments.lab.settings import Network
 from nps2.experiments.rivals.plain_hosts import PlainHosts
 from nps2.plugin import Controller, Protection, Switch, sandbox
-from nps2.plugin.faults.impairments import Impairment
+from nps2.plugin.faults.impairments import Impairment, by_place
 from nps2.plugin.faults.links import Ends
 from nps2.plugin.status import Status
 from nps2.plugin.survey import Survey
 from nps2.plugin.system import ovs
-from nps2.plugin.system.processes import scratch_directory, wait_until
+from nps2.plugin.system.processes import configure, scratch_directory, wait_until
 from nps2.settings import End, Group
 from nps2.topologies.topo import GraphTopo, interface_name
 
 AGENT_HOSTS = {End.SOURCE: "distributor", End.SINK: "collector"}
+ETHERNET_MTU = 1500
 
 
 class _BatchedSwitch(Switch):
@@ -143,6 +144,14 @@ class Lab:
         directory = Path(self._stack.enter_context(scratch_directory()))
         apps = self.plain.apps(directory) if self.plain else []
         self.controller = net.addController(Controller(framework=self._framework, apps=apps))
+        net.build()
+        if self.group.mtu > ETHERNET_MTU:
+            for ends in by_place(
+                i for link in net.links for i in (link.intf1, link.intf2)
+            ).values():
+                configure(
+                    ends[0].node, [f"link set dev {end} mtu {self.group.mtu}" for end in ends]
+                )
         net.start()
         named = {i.name: i for switch in net.switches for i in switch.intfList()}
         self.links: list[Ends] = [  # between switches, in the topology's order
@@ -151,7 +160,9 @@ class Lab:
 
     def _protect(self) -> None:
         """As `protect` does, but the traffic is the clients' and not the agents' hosts' own."""
-        coverage = clients.Clients(self.net, self.group.connections)
+        coverage = clients.Clients(
+            self.net, self.group.connections, max(ETHERNET_MTU, self.group.mtu)
+        )
         self.net.pairs = coverage.pairs
         survey = Survey(self.net, {end: self.net[name] for end, name in AGENT_HOSTS.items()})
         self.protection = protection = Protection(self.net, survey, self.group, coverage)

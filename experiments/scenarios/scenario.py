@@ -19,7 +19,6 @@ Point = dict[str, Any]  # a value for each swept key
 _FIXED = {
     "group.scheme": "a scenario sets this through protections",
     "group.connections": "a scenario sets this through traffic.sources",
-    "group.mtu": "a lab's links have an MTU of 1500",
 }
 
 

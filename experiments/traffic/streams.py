@@ -1,6 +1,7 @@
 """Test traffic between two Mininet hosts: a numbered UDP stream, a TCP stream, and iperf3."""
 
 import json
+import re
 import selectors
 import socket
 import struct
@@ -18,8 +19,7 @@ from nps2.plugin.system.doctor import require_program
 from nps2.plugin.system.processes import PYTHON, Daemon, inside, namespace, wait_until
 
 MIXED_SIZES = (18, 1472)  # bytes of UDP payload: from the shortest Ethernet frame to the longest
-# Debian's default, whatever this machine's is. BBR leaves links idle where delay is as uneven as
-# on a busy VM, and would measure that.
+# Debian's default, whatever this machine's is.
 CONGESTION = "cubic"
 
 
@@ -111,6 +111,12 @@ def _socket(host: Any, kind: int = socket.SOCK_DGRAM) -> socket.socket:
         return socket.socket(socket.AF_INET, kind)
 
 
+def pings(source: Any, address: str, count: int) -> list[float]:
+    """The round trips of those that are answered, in ms. They are 21 ms apart."""
+    output = linux.run(*inside(source), "ping", "-c", count, "-i", 0.021, address)
+    return list(map(float, re.findall(r"time=([\d.]+)", output)))
+
+
 class TcpStream:
     """Sends all it can for `seconds`. Unlike iperf3, it ends on time when the network is cut."""
 
@@ -161,7 +167,7 @@ class Iperf:
         self._server = Daemon("iperf3", [*server, "--port", self.PORT])
         wait_until(lambda: "listening" in self._server.log(), self._server.log)
         client = ["iperf3", "--json", "--client", address or sink.IP(), "--time", seconds, *options]
-        if "--udp" not in options:
+        if not {"--udp", "--congestion"} & set(options):
             client += ["--congestion", CONGESTION]
         self._client = subprocess.Popen(
             [*inside(source), *map(str, client)], stdout=subprocess.PIPE, start_new_session=True

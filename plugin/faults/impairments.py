@@ -20,8 +20,8 @@ from nps2.plugin.faults import delay_line
 from nps2.plugin.system.doctor import has_netem
 from nps2.plugin.system.processes import PYTHON, inside
 from nps2.settings import Settings
+from nps2.wire import ETHER_SIZE
 
-FRAME = 1514  # bytes
 UNLIMITED = 100_000  # Mbit/s
 ROOT = "4e50:"  # the handle of our qdiscs
 
@@ -72,12 +72,14 @@ class Impairments:
         """Change them all at one instant, as far as nftables is concerned."""
         queued = {n for n, i in wanted.items() if i.rate or _by_netem(i) or n in self._queued}
         queued -= self._with_foreign_qdisc() if queued - self._queued else set()
+        frames = self._frame_sizes() if any(i.rate for i in wanted.values()) else {}
         rules, qdiscs, for_line = [], [], {}
         for name, impairment in wanted.items():
+            frame = frames.get(name, 0)
             if name in queued:
                 self._queued.add(name)
                 delay = impairment.delay if _by_netem(impairment) else 0
-                qdiscs += _qdiscs(name, delay, impairment.rate)
+                qdiscs += _qdiscs(name, delay, impairment.rate, frame)
                 impairment = impairment.but(delay=impairment.delay - delay, rate=None)
             number = self._numbers.setdefault(name, len(self._numbers))
             verdicts = ["drop"] if impairment.loss == 1 else []
@@ -85,7 +87,7 @@ class Impairments:
                 tap = f"nps2d{os.getpid() % 10_000}.{number}"
                 for_line[name] = impairment.model_dump() | {
                     "tap": tap,
-                    "queue": _queue(impairment.rate),
+                    "queue": _queue(impairment.rate, frame),
                 }
                 verdicts = [
                     f"meta mark {delay_line.MARK} meta mark set 0 accept",
@@ -118,6 +120,10 @@ class Impairments:
             with self._line:
                 self._line.kill()
 
+    def _frame_sizes(self) -> dict[str, int]:
+        interfaces = json.loads(linux.run(*self._place, "ip", "-json", "link"))
+        return {each["ifname"]: each["mtu"] + ETHER_SIZE for each in interfaces}
+
     def _with_foreign_qdisc(self) -> Set[str]:
         """Such as `TCLink`'s. It stays, and the delay line does all the work in front of it."""
         qdiscs = json.loads(linux.run(*self._place, "tc", "-json", "qdisc", "show"))
@@ -147,18 +153,18 @@ def _by_netem(impairment: Impairment) -> bool:
     return bool(impairment.delay) and plain and impairment.loss in (0, 1) and has_netem()
 
 
-def _queue(rate: float | None) -> int:
+def _queue(rate: float | None, frame: int) -> int:
     """The bytes that may wait for a link of this rate: 50 ms of it, or 100 frames."""
-    return max(100 * FRAME, int((rate or 0) * 1000 / 8 * 50))
+    return max(100 * frame, int((rate or 0) * 1000 / 8 * 50))
 
 
-def _qdiscs(interface: str, delay: float, rate: float | None) -> list[str]:
+def _qdiscs(interface: str, delay: float, rate: float | None, frame: int) -> list[str]:
     """A delay, then a queue. Both are changed in place, since deleting one drops its frames."""
     rate = rate or UNLIMITED
-    burst = max(4 * FRAME, int(rate * 1000 / 8 * 5))
+    burst = max(4 * frame, int(rate * 1000 / 8 * 5))
     put, tbf = (
         f"qdisc replace dev {interface}",
-        f"tbf rate {rate:f}mbit burst {burst} limit {_queue(rate)}",
+        f"tbf rate {rate:f}mbit burst {burst} limit {_queue(rate, frame)}",
     )
     if not has_netem():
         return [f"{put} root handle {ROOT} {tbf}"]

@@ -31,9 +31,10 @@ def test_all_is_as_before(setting):
     with started(net):
         furnish(net)
         ours = "cookie=0x4e50320000000001" if setting == "ours" else "^$"
+        net["h2"].cmd("ip link add nps77 type veth")
         before = snapshot(net, ours)
-        with pytest.raises(Error, match="MTU of 1500"):  # it is an agent that finds this out
-            protect(net, "h1", "h2", mtu=9000)
+        with pytest.raises(Error, match="nps77"):  # by then the switches and h1 have been changed
+            protect(net, "h1", "h2", id=77)
         assert snapshot(net, ours) == before
         with protect(net, "h1", "h2") as protection:
             during = snapshot(net, "cookie=0x4e5032")

@@ -19,14 +19,16 @@ from nps2.settings import End
 pytestmark = pytest.mark.root
 
 
+def anew(value):
+    if isinstance(value, list):
+        return list(map(anew, value))
+    return rebuilt(value) if isinstance(value, Packet) else value
+
+
 def rebuilt(layer):
     """A new packet from the dissected values alone, with lengths and checksum left to scapy."""
     derived = {"checksum", "length"} | ({"paths"} if isinstance(layer, wire.Notice) else set())
-    values = {
-        name: rebuilt(value) if isinstance(value, Packet) else value
-        for name, value in layer.fields.items()
-        if name not in derived
-    }
+    values = {name: anew(value) for name, value in layer.fields.items() if name not in derived}
     fresh = type(layer)(**values)
     return fresh if isinstance(layer.payload, NoPayload) else fresh / rebuilt(layer.payload)
 
@@ -63,6 +65,9 @@ def dissected(layer):
     for name, value in layer.fields.items():
         if isinstance(value, Packet):
             yield from dissected(value)
+        elif name == "readings":
+            readings = [dict(dissected(reading)) for reading in value]
+            yield from ((key, [each[key][0] for each in readings]) for key in readings[0])
         elif name not in ("padding", "problem"):
             values = value if isinstance(value, list) else [value]
             yield prefix.replace("..", ".") + name, values

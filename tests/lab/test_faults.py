@@ -7,9 +7,12 @@ import time
 import pytest
 from helpers import assert_perfect, carry, heal, on, parallel_lab, stream
 
+from nps2.experiments.bench.rig import rig
 from nps2.experiments.lab.prompt import Prompt
+from nps2.experiments.traffic.streams import UdpStream
+from nps2.plugin.faults.impairments import Impairment
 from nps2.plugin.system.ovs import ofctl
-from nps2.plugin.system.processes import NPS2, Daemon, inside, wait_until
+from nps2.plugin.system.processes import NPS2, Daemon, configure, inside, wait_until
 from nps2.settings import End
 from nps2.status import Drop, PathState
 from nps2.transport.framing import FIRST, Template
@@ -184,6 +187,20 @@ class TestOneLab:
             figures = across.stop()
         assert (figures.corrupt, figures.duplicated, figures.reordered) == (0, 0, 0)
 
+    @pytest.mark.parametrize("agents", ["collector", "distributor collector"])
+    def test_agents_rejoin_while_the_controller_is_down(self, lab, agents):
+        lab.controller.daemon.kill()
+        lab.cut([1, 2])
+        for agent in agents.split():
+            lab.restart(agent)
+        lab.agents.wait_ready()
+        with stream(lab) as traffic:
+            heal(lab, traffic, [1, 2])
+            lab.cut([3, 4])
+            carry(traffic)
+            assert_perfect(traffic.stop())
+        lab.restart("controller")
+
     def test_ends_with_different_settings_name_the_difference(self, lab):
         lab.agents.daemons[End.SINK].kill()
         flags = ["--end=sink", "--paths=6", "--failures=1", "--interface=access1"]
@@ -194,6 +211,33 @@ class TestOneLab:
         other.stop()
         enter(lab, "restart collector")
         assert " 1 received" in on(lab.net["src1"], "ping", "-c1", lab.net["dst1"].IP())
+
+
+def test_an_agent_starts_without_an_interface_and_follows_it_as_it_comes_and_goes():
+    with rig(4) as hosts:
+        names = hosts.source.intfNames()[0], hosts.sink.intfNames()[0]
+
+        def make():
+            pair = f"link add {names[0]} up type veth peer {names[1]} netns {hosts.sink.pid}"
+            configure(hosts.source, [pair])
+            configure(hosts.sink, [f"link set {names[1]} up"])
+
+        def margin(wanted):
+            wait_until(lambda: agents.status_of(End.SINK).margin == wanted, f"It isn't {wanted}.")
+
+        configure(hosts.source, [f"link delete {names[0]}"])
+        agents = hosts.start_nps2()
+        assert agents.status_of(End.SINK).troubles == (f"The sink has no interface {names[1]}.",)
+        with UdpStream(hosts.source, hosts.sink, 60, 1000, address="10.0.3.2") as traffic:
+            make()
+            margin(2)
+            configure(hosts.source, [f"link delete {names[0]}"])
+            margin(1)
+            make()
+            margin(2)
+            with hosts.cut():
+                carry(traffic)
+            assert_perfect(traffic.stop())
 
 
 @pytest.mark.parametrize("scheme", ["nps2-i", "nps2-ii"])
@@ -213,7 +257,11 @@ def test_four_cuts_of_nine_paths(scheme):
 @pytest.mark.long
 def test_ten_minute_soak():
     chance, down, cuts, memory = random.Random(1), [], 0, []
+    shapes = zip((0, 2, 5, 10, 20, 40), (14, 20, 20, 20, 30, 50), strict=True)  # ms and Mbit/s
     with parallel_lab() as lab, stream(lab, rate=5000, seconds=700) as traffic:
+        links = map(lab.protection.routes.middle, range(1, 7))
+        shapes = [Impairment(delay=delay, rate=rate) for delay, rate in shapes]
+        lab.protection.links.shape(dict(zip(links, shapes, strict=True)))
         start = time.monotonic()
         while time.monotonic() - start < 600:
             if len(down) == 2 or (down and chance.random() < 0.3):

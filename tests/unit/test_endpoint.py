@@ -9,6 +9,8 @@ from simulation import Simulation
 from nps2 import wire
 from nps2.settings import End
 from nps2.status import Trigger
+from nps2.transport import distributor
+from nps2.transport.press import Press
 
 SCHEMES = ["nps2-i", "nps2-ii"]
 
@@ -84,6 +86,29 @@ def test_frames_may_span_many_symbols_or_share_one():
     simulation.send(14, count=1000)
     simulation.assert_all_arrived()
     assert simulation.ends[End.SOURCE].counters.data_sent < 65
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"paths": 7, "failures": 3, "mtu": 576}, {"scheme": "nps2-i", "moving": True}],
+    ids=str,
+)
+def test_rounds_stamped_in_bulk_are_the_same_bytes(settings, kernel, monkeypatch):
+    def symbols():
+        simulation, sent = Simulation(**settings).started(), set()
+        simulation.tap = lambda end, path, frame: frame[15] <= wire.Kind.PARITY and sent.add(frame)
+        for size, count in [(65_000, 1), (30, 1000), (None, 40)] * 40:  # past the counters' wrap
+            simulation.send(size, count=count)
+            simulation.run(0.02)
+        simulation.assert_all_arrived()
+        return sent
+
+    stamp, batches = Press.stamp, []
+    monkeypatch.setattr(Press, "stamp", lambda *given: batches.append(1) or stamp(*given))
+    in_bulk = symbols()
+    monkeypatch.setattr(distributor, "WORTH_PRESSING", 1000)
+    assert symbols() == in_bulk
+    assert len(batches) > 100
 
 
 def test_a_healthy_network_needs_no_decoding():

@@ -3,7 +3,7 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from promise import FAULTS, Trial
+from promise import FAULTS, LoadedTrial, Trial
 
 from nps2 import code
 from nps2.transport import stream
@@ -33,6 +33,19 @@ def test_beyond_it_nothing_is_wrong_and_the_loss_is_counted(seed, skew, faults, 
     trial.phase(50)
     trial.phase(150, excess)
     trial.check_beyond_protection()
+
+
+def loaded(seed, phases=3):
+    trial = LoadedTrial(seed)
+    for _ in range(phases):
+        trial.phase(trial.random.uniform(0.3, 2))
+    trial.check()
+    return trial.simulation
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_load_that_fits_is_never_shed(seed):
+    loaded(seed)
 
 
 def wrong_coefficient(monkeypatch):
@@ -67,3 +80,11 @@ def test_ten_million_frames():
         offered += sum(map(len, trial.simulation.sent.values()))
         carried += trial.simulation.carried
     print(f"{seed} groups, {offered:,} client frames, {carried:,} frames on the paths")
+
+
+@pytest.mark.long
+def test_ten_million_frames_under_load():
+    offered = seed = 0
+    while offered < 10_000_000:
+        offered += loaded(seed := seed + 1, phases=8).source.counters.frames_offered
+    print(f"{seed} groups, {offered:,} client frames")

@@ -1,0 +1,83 @@
+"""Paths that are long, unequal, busy or narrow, under kernel traffic."""
+
+import re
+
+import pytest
+from helpers import assert_perfect, carry, on, parallel_lab
+
+from nps2.experiments.traffic.streams import Iperf, UdpStream, pings
+from nps2.plugin.system.processes import configure, wait_until
+from nps2.settings import End
+
+pytestmark = pytest.mark.root
+
+
+def heavy(lab, seconds):
+    """56 Mbit/s."""
+    return UdpStream(*lab.clients()[0], seconds, rate=5000, sizes=(1400, 1400))
+
+
+def counters(lab):
+    return [lab.agents.status_of(end).counters for end in End]
+
+
+def test_long_paths_shed_nothing_at_the_start_at_a_cut_or_at_a_heal():
+    with parallel_lab() as lab:
+        lab.protection.impair(3, 4, 5, 6, delay=100)
+        with heavy(lab, 30) as traffic:
+            for step in (lambda: lab.cut([1, 2]), lambda: lab.heal([1, 2]), lambda: None):
+                carry(traffic, 4000)
+                step()
+            assert_perfect(traffic.stop())
+        lab.protection.impair(1, 2, 3, 4, 5, 6, delay=100)
+        pings(lab.net["src1"], lab.net["dst1"].IP(), 20)
+        lab.restart("distributor")  # so that it knows nothing of the paths
+        lab.agents.wait_ready()
+        with heavy(lab, 2) as traffic:
+            assert_perfect(traffic.wait())
+        assert counters(lab)[0].frames_shed == 0
+
+
+def test_light_flows_lose_nothing_beside_tcp_which_is_marked_if_it_takes_that():
+    with parallel_lab(rate=10) as lab:
+        source, sink = lab.clients()[0]
+        transfer = Iperf(source, sink, 3, "--parallel", 2)
+        with UdpStream(source, sink, 2, rate=50, sizes=(172, 172)) as voice:
+            assert len(pings(source, sink.IP(), 100)) == 100
+            assert_perfect(voice.wait())
+        assert "Overloaded" in lab.status().problem
+        transfer.wait()
+        before = counters(lab)[0]
+        on(source, "sysctl", "net.ipv4.tcp_ecn=1")
+        assert Iperf(source, sink, 2).wait()["sum_sent"]["retransmits"] == 0
+        after, received = counters(lab)
+        assert (after.frames_shed, before.frames_marked) == (before.frames_shed, 0)
+        assert (after.frames_marked > 0, received.frames_lost) == (True, 0)
+
+
+def test_unequal_rates_under_tcp():
+    with parallel_lab() as lab:
+        for path, rate in enumerate((5, 7, 10, 10, 10, 40), 1):
+            lab.protection.impair(path, rate=rate)
+        assert Iperf(*lab.clients()[0], 3).goodput() > 0
+        assert (lab.status().margin, counters(lab)[1].frames_lost) == (2, 0)
+        lab.protection.impair(1, rate=0.5)
+        transfer = Iperf(*lab.clients()[0], 3)
+        wait_until(lambda: "Path 1 is written off" in lab.status().problem, "It isn't named.")
+        transfer.wait()
+        assert counters(lab)[1].frames_lost == 0
+
+
+@pytest.mark.parametrize(("mtu", "narrow"), [(1500, 1492), (9000, 4000)])
+def test_links_with_a_smaller_mtu(mtu, narrow):
+    with parallel_lab(mtu=mtu) as lab:
+        source, sink = lab.clients()[0]
+        ping = "ping", "-qc20", "-i.01", "-W1", "-Mdo", f"-s{mtu - 28}", sink.IP()
+        assert "20 received" in on(source, *ping)
+        assert not lab.status().warnings
+        ends = [lab.protection.routes.middle(path)[0] for path in (1, 2, 3)]
+        configure(ends[0].node, [f"link set {end} mtu {narrow}" for end in ends])
+        named = re.compile(f"Path [123] has an MTU of {narrow},")
+        wait_until(lambda: len(named.findall(str(lab.status()))) == 3, "The MTU isn't named.")
+        lab.protection.cut(5, 6)
+        assert "20 received" in on(source, *ping)

@@ -1,0 +1,90 @@
+"""Under overload the heavy flow pays, and order holds within each flow."""
+
+import pytest
+from scapy.layers.inet import IP, TCP, UDP, fragment
+from scapy.layers.inet6 import IPv6, fragment6
+from scapy.layers.inet6 import IPv6ExtHdrFragment as Fragment
+from scapy.layers.l2 import Dot1Q, Ether
+from simulation import Simulation
+
+from nps2.settings import End
+from nps2.transport import packets
+
+ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+V4, V6 = IP(src="192.0.2.1", dst="192.0.2.2"), IPv6(src="2001:db8::1", dst="2001:db8::2")
+
+
+def frame(packet):
+    return bytes(10) + bytes(ETHER / packet)
+
+
+def overload(simulation, flows, seconds=2):
+    """`flows` has each header's bytes for every 10 ms. Return what arrived of each, and when."""
+    for _ in range(seconds * 100):
+        for header, size in flows.items():
+            simulation.send(min(size, 1250), header=header, count=-(-size // 1250))
+        simulation.run(0.01)
+    arrivals = list(zip(simulation.arrived[End.SOURCE, 0], simulation.arrival_times, strict=True))
+    return [[a for a in arrivals if a[0].startswith(header)] for header in flows]
+
+
+@pytest.mark.parametrize("ip", [V4, V6], ids=["IPv4", "IPv6"])
+def test_flows_share_equally_and_a_light_one_neither_waits_nor_loses(ip):
+    simulation = Simulation(rate=4).started()
+    headers = [frame(ip / UDP(sport=port)) for port in (1, 2, 3)]
+    start = simulation.now
+    light, heavy, heavier = overload(
+        simulation, dict(zip(headers, (200, 15_000, 40_000), strict=True))
+    )
+    assert len(light) == 200
+    assert max(time - start - 0.01 * number for number, (_, time) in enumerate(light)) < 0.01
+    assert len(heavy) == pytest.approx(len(heavier), rel=0.02)
+    order = {sent: number for number, sent in enumerate(simulation.sent[End.SOURCE, 0])}
+    for flow in (light, heavy, heavier):
+        assert flow == sorted(flow, key=lambda arrival: order[arrival[0]])
+    assert "Overloaded" in simulation.status(End.SOURCE).troubles[0]
+    simulation.run(4)
+    assert not simulation.status(End.SOURCE).troubles
+
+
+@pytest.mark.parametrize(("ecn", "shed", "marked"), [(0, True, False), (2, False, True)])
+def test_tcp_is_signalled_early_and_by_ecn_if_it_takes_that(ecn, shed, marked):
+    simulation = Simulation(rate=4).started()
+    for _ in range(45):
+        simulation.send(1250, header=frame(IP(src=V4.src, dst=V4.dst, tos=ecn) / TCP()), count=22)
+        simulation.run(0.01)
+    counters = simulation.source.counters
+    assert (counters.frames_shed > 0, counters.frames_marked > 0) == (shed, marked)
+    assert counters.frames_shed < 5
+
+
+@pytest.mark.parametrize("id", range(0, 65536, 4099))
+@pytest.mark.parametrize("tos", [1, 2, 3, 0xBA])
+def test_a_mark_leaves_a_right_header(tos, id):
+    def v4(tos):
+        return frame(Dot1Q() / IP(src=V4.src, dst=V4.dst, tos=tos, id=id))
+
+    def v6(tos):
+        return frame(IPv6(src=V6.src, dst=V6.dst, tc=tos, fl=id))
+
+    for make in (v4, v6):
+        assert packets.marked(make(tos)) == make(tos | 3)
+        assert packets.marked(make(tos & ~3)) is None
+
+
+def test_fragments_stay_in_their_flow():
+    flow, body = packets.Classifier().flow, UDP(sport=7) / bytes(range(256))
+    for ip, parts in (V4, fragment(V4 / body, 64)), (V6, fragment6(V6 / Fragment() / body, 128)):
+        assert len(parts) > 3
+        assert {flow(frame(part)) for part in parts} == {flow(frame(ip / body))}
+        assert flow(frame(ip / body)) != flow(frame(ip / UDP(sport=8)))
+
+
+def test_memory_is_bounded_and_the_heavy_flow_pays_for_that_too():
+    simulation = Simulation(connections=2).started()
+    simulation.cut(*simulation.paths)
+    simulation.send(100, connection=1, count=200)
+    for _ in range(40):
+        simulation.send(60_000, count=20)
+    assert simulation.footprint() < 36e6
+    assert 0 < simulation.source.counters.frames_shed < 300
