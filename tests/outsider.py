@@ -100,13 +100,11 @@ def iperf(source, sink, options):
 
 
 def frames_a_second(net):
-    """On the busiest link."""
+    """On the busiest link between switches."""
 
     def counts():
         interfaces = json.loads(sh("ip -json -statistics link"))
-        return {
-            i["ifname"]: i["stats64"]["tx"]["packets"] for i in interfaces if i["ifname"] != "lo"
-        }
+        return {i["ifname"]: i["stats64"]["tx"]["packets"] for i in interfaces if "link" in i}
 
     before = counts()
     time.sleep(1.2)

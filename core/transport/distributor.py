@@ -85,7 +85,7 @@ class Distributor:
                     break
                 if self._busy[0].has_much and self._press_rounds(out, now):
                     break  # the press holds these frames until they are sent
-                self._close_at = now + PARITY_WAIT
+                self._close_at, self.throttle.history.opened_at = now + PARITY_WAIT, now
                 self._paths = self._schedule.slots(self.round & WRAP)
             (self._fill_own_paths if self._own_paths else self._fill_striped)(out, now)
             if self._busy or len(self._symbols) == self._working:

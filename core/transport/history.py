@@ -9,6 +9,7 @@ class History:
     def __init__(self, round: int) -> None:
         # An entry is for rounds that left together: when, and the totals once they had.
         self._times, self._rounds, self._bytes = [-KEPT], [round], [0]
+        self.opened_at = 0.0  # of the round that is not yet closed. Its data has left.
 
     @property
     def round(self) -> int:
@@ -29,7 +30,7 @@ class History:
         rounds, sizes = self._rounds, self._bytes
         at = bisect_left(rounds, front)
         if not 0 < at < len(rounds):
-            return None, sizes[-1] if at else sizes[0]
+            return (self.opened_at, sizes[-1]) if at else (None, sizes[0])
         beyond = (rounds[at] - front) / (rounds[at] - rounds[at - 1])
         return self._times[at], sizes[at] - beyond * (sizes[at] - sizes[at - 1])
 

@@ -32,7 +32,7 @@ FRESH = 0.02  # a path that has brought nothing for this long may be cut, and is
 TRIAL_PAUSE, LONGEST_PAUSE = 0.02, 0.25  # for a delay that may be distance, and for a sure queue
 SMALLEST_BURST, FIRST_BURST = 2, 16  # rounds. The first has one more for each 10 ms of round trip.
 LONGEST_BURST = 0.1  # seconds of the paths' rate
-FIRST_SURVEY, LAST_SURVEY = 0.3, 30.0  # seconds between large bursts that compare the paths
+FIRST_SURVEY, LAST_SURVEY = 0.0, 30.0  # seconds between large bursts that compare the paths
 
 Reading = tuple[int, int, int, int, int, int, int]  # as `wire.Reading`
 
@@ -147,7 +147,9 @@ class Throttle:
             self.burst = SMALLEST_BURST
             self._tokens = min(self._tokens, SMALLEST_BURST * self.frame)
         grown = self._rate > GROWN * self._learnt_rate
-        if grown or any(now - gauge.full_at > SETS_PACE for gauge in standing):
+        alone = 0 < len(pacers) <= len(alive) - last and self._declared == inf
+        unsurveyed = alone and self._survey_every == FIRST_SURVEY
+        if grown or unsurveyed or any(now - gauge.full_at > SETS_PACE for gauge in standing):
             self._learning_until = now + 2 * (self.round_trip + max(g.queue for g in heeded))
         self._learnt_rate = self._rate if grown else min(self._rate, self._learnt_rate)
         awaited = [*standing, *(alive[path] for path in pacers)]
@@ -157,7 +159,6 @@ class Throttle:
         if standing:
             self._drain(standing, now)
         elif not any(gauge.queued for gauge in heeded):
-            alone = 0 < len(pacers) <= len(alive) - last and self._declared == inf
             self._explore(usual, bool(pacers), waiting and alone, now)
 
     def _read(self, path: int, reading: Reading, stamp: float, is_sound: bool, now: float) -> None:
@@ -219,7 +220,7 @@ class Throttle:
         self._survey_at = min(self._survey_at, now + self._survey_every) if held_by_few else inf
         if now >= self._survey_at:
             burst, self._survey_at = max(burst, 3 * most / 4), inf
-            self._survey_every = min(LAST_SURVEY, 10 * self._survey_every)
+            self._survey_every = min(LAST_SURVEY, 1 + 4 * self._survey_every)
         self._tokens = max(self._tokens, burst * self.frame)
         self._burst_at = self._turn_at = now
         self._bursting = True

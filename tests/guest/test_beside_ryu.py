@@ -76,7 +76,7 @@ def test_an_app_that_floods_starts_no_storm(where, hub_log, private):
                     == 0
                 )
                 until(lambda: protection.status().margin == 2)
-                assert frames_a_second(net) < 60  # four paths' keep-alives are 40
+                assert frames_a_second(net) < 40
             assert frames_a_second(net) < 10
             # Where it has a controller to itself and nps2 has not, the app does see our frames.
             assert bool(hub_log.read_text()) == (where == "both")
