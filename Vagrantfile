@@ -1,13 +1,23 @@
 # vagrant up, vagrant ssh, then: sudo /vagrant/run demo
+#
+# The box is Canonical's Ubuntu 22.04, for VirtualBox on x86-64. For another provider or processor,
+# set NPS2_BOX to the address or path of a Debian or Ubuntu box, or to the name of one that you have.
+
+BOX = ENV.fetch("NPS2_BOX", "https://cloud-images.ubuntu.com/jammy/current/jammy-server-cloudimg-amd64-vagrant.box")
 
 Vagrant.configure("2") do |config|
-  config.vm.box = "generic/debian12" # built for both providers
+  if BOX.include?("://") || File.file?(BOX)
+    config.vm.box = File.basename(BOX, ".box")
+    config.vm.box_url = BOX
+  else
+    config.vm.box = BOX
+  end
   config.vm.hostname = "nps2"
 
   # rsync works under both providers, with no guest additions or NFS server. It copies one way,
   # and is told not to delete, so results written in the VM stay there.
   config.vm.synced_folder ".", "/vagrant", type: "rsync",
-                          rsync__exclude: [".git/", ".venv/"], rsync__args: ["--archive"]
+                          rsync__exclude: [".git/", ".venv*/"], rsync__args: ["--archive"]
 
   # The page listens on the VM's loopback. While `vagrant ssh` is open, this brings it to
   # http://localhost:8080/ on the host, and to nobody else.

@@ -19,7 +19,7 @@ from nps2.controller.table import Table
 from nps2.errors import InputError
 from nps2.settings import Disjoint, End, Group
 from nps2.transport.framing import WRAP
-from nps2.transport.uplink import ABSENT, SETTING_UP
+from nps2.transport.uplink import ABSENT, RETRYING, SETTING_UP
 
 HELLOS_WITHIN = 0.15  # seconds in which all of an agent's interfaces will have said hello
 AGENT_GONE = 3.5  # seconds without a hello
@@ -152,7 +152,7 @@ class GroupState:
         for path, switch, reason in sorted(set(self._refused())):
             purpose = f"path {path}" if path else "nps2's own frames"
             name = self._fabric.name(switch)
-            yield f"Switch {name} refused a rule for {purpose}: {reason}. It is being retried."
+            yield f"Switch {name} refused a rule for {purpose}: {reason}. {RETRYING}"
 
     def _route(self, group: Group) -> None:
         access = {

@@ -1,9 +1,11 @@
-"""Reads the files that users write, however their editor saved them."""
+"""Users' files: read however their editor saved them, and written so that they stay theirs."""
 
 import codecs
+import os
 import re
 import tomllib
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +63,21 @@ def _encoding(data: bytes) -> str | None:
         name = declared[1].decode() if declared else "utf-8"
         return None if name.lower() == "utf-8" else name
     return "utf-8"  # other encodings are hardly ever valid UTF-8 by chance
+
+
+def hand_over(path: Path) -> None:
+    """Give something that has just been made to the user who ran sudo, if anyone did."""
+    with suppress(KeyError, ValueError, OSError):  # no sudo, or a file system without owners
+        owner = int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"])
+        os.chown(path, *owner, follow_symlinks=False)
+
+
+def make_directory(path: Path) -> None:
+    """With its parents, all handed over."""
+    missing = [each for each in (path, *path.parents) if not each.exists()]
+    path.mkdir(parents=True, exist_ok=True)
+    for each in missing:
+        hand_over(each)
 
 
 def read_toml(path: Path) -> dict[str, Any]:

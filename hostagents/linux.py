@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import socket
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from nps2.errors import Error
 
 CLONE_NEWNET = 0x40000000
 OWN_NETWORK = Path("/proc/thread-self/ns/net")
-SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
+FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}  # the options that pass the machine's limit
 TIMEOUT = 60  # seconds for a command
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -23,6 +24,14 @@ def call(function: str, *args: object) -> int:
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     return result
+
+
+def set_buffer(of: socket.socket, option: int, size: int) -> None:
+    """Only the machine's own root may pass its limit. Others get as much as that allows."""
+    try:
+        of.setsockopt(socket.SOL_SOCKET, FORCED[option], size)
+    except PermissionError:
+        of.setsockopt(socket.SOL_SOCKET, option, size)
 
 
 def run(*command: object, input: str = "") -> str:

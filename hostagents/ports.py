@@ -155,7 +155,7 @@ def _senders(names: dict[int, str]) -> dict[int, socket.socket]:
     for number, name in names.items():
         if _index(name):
             senders[number] = sender = _packet_socket()
-            sender.setsockopt(socket.SOL_SOCKET, linux.SO_SNDBUFFORCE, 1 << 20)
+            linux.set_buffer(sender, socket.SO_SNDBUF, 1 << 20)
             with suppress(OSError):  # it has just gone, as the next `refresh` will find
                 sender.bind((name, 0))
     return senders

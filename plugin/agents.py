@@ -19,7 +19,7 @@ from nps2.settings import End, Group
 from nps2.status import AgentStatus, PathState
 from nps2.transport.endpoint import UNANSWERED
 from nps2.transport.health import MAX_LAG, SILENCE
-from nps2.transport.uplink import STARTING
+from nps2.transport.uplink import RETRYING, STARTING
 
 
 class Agents:
@@ -39,12 +39,7 @@ class Agents:
 
     def status_of(self, end: End) -> AgentStatus:
         """Waits for an agent that is starting."""
-
-        def answer() -> AgentStatus | None:
-            self.daemons[end].check()
-            return ask(self._sockets[end])
-
-        return wait_until(answer, f"{self.daemons[end].name} doesn't answer.")
+        return self.daemons[end].wait_for(lambda: ask(self._sockets[end]))
 
     def problem(self) -> str:
         return next((status.problem for status in self.status().values() if status.problem), "")
@@ -57,11 +52,12 @@ class Agents:
 
         def flows() -> bool:
             problems = [status.problem for status in self.status().values()]
-            if refusal := next((p for p in problems if p not in {"", UNANSWERED, *STARTING}), ""):
-                raise Error(refusal)
+            for problem in set(problems) - {"", UNANSWERED, *STARTING}:
+                if not problem.endswith(RETRYING):
+                    raise Error(problem)
             return not any(problems)
 
-        wait_until(flows, self.problem, timeout)
+        wait_until(flows, self.problem, timeout, "the agents to get their paths", self.problem)
         with suppress(Error):  # a path may well be cut
             wait_until(self._all_up, "", timeout=SILENCE + MAX_LAG)
 

@@ -83,7 +83,10 @@ class Installation:
                 switch.name for switch, bridge in survey.bridges.items() if bridge.dpid not in ready
             ]
 
-        wait_until(lambda: not absent(), lambda: f"{', '.join(absent())} didn't connect to nps2.")
+        def failure() -> str:
+            return f"{', '.join(absent())} didn't connect to nps2."
+
+        wait_until(lambda: not absent(), failure, 20, "the switches to connect", absent)
 
     def release(self, protection: Any) -> None:
         self.protections.remove(protection)

@@ -7,16 +7,19 @@ from nps2.controller.planning.planner import Plan
 from nps2.settings import Group
 from nps2.transport.throttle import FAR_SLOWER
 
-QUEUE = 900  # frames that a link can be trusted to hold: Linux gives a queue 1,000
-SMALL_QUEUE = 60  # and a userspace switch gives its ports 90, unless it is given more
+QUEUE = 1000  # frames that Linux gives a queue
+FILLED = 0.8  # the share of a queue that may be ours
 
 
-def suited(group: Group, plan: Plan, queue: int) -> Group:
-    """The group with these and its number of paths filled in, unless the user has set them."""
+def suited(group: Group, plan: Plan, queues: list[int]) -> Group:
+    """The group with these and its number of paths filled in, unless the user has set them.
+
+    `queues` are any that are known to be shorter than usual, in frames.
+    """
     links, uses = plan.topology.links, plan.uses
     rates = sorted(min((links[i].mbit or inf) / uses[i] for i in path.links) for path in plan.paths)
     rate = next(rate for rate in rates if rate >= rates[group.failures] / FAR_SLOWER)
-    window = max(4, min(group.window, queue // max(uses.values())))
+    window = max(4, min(group.window, int(FILLED * min([QUEUE, *queues])) // max(uses.values())))
     fitting: dict[str, Any] = {"window": window, "rate": max(0.1, rate) if rate < inf else None}
     unset = {key: value for key, value in fitting.items() if key not in group.model_fields_set}
     return group.but(paths=len(plan.paths), **unset)

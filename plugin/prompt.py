@@ -5,6 +5,7 @@ import json
 import os
 import sys
 from dataclasses import asdict
+from pathlib import Path
 from typing import IO, Any, NoReturn
 
 from mininet import cli
@@ -47,6 +48,11 @@ class CLI(cli.CLI):  # type: ignore[misc]
         super().__init__(
             mininet, self._commands if self._commands.isatty() else quiet, script, *args, **kwargs
         )
+
+    def initReadline(self) -> None:  # noqa: N802
+        """Mininet would fail at exit where it can't write its history."""
+        if self._commands.isatty() and os.access(Path.home(), os.W_OK):
+            super().initReadline()
 
     def run(self) -> None:
         if self._commands.isatty():

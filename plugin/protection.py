@@ -73,9 +73,8 @@ class Protection:
             self._undo.callback(installation.release, self)
             installation.prepare(survey, external)
             in_userspace = any(bridge.in_userspace for bridge in survey.bridges.values())
-            roomy = not in_userspace or installation.buffers.enlarge()
-            queue = min([pace.QUEUE if roomy else pace.SMALL_QUEUE, *survey.queue_sizes()])
-            self.group = pace.suited(group, plan, queue)
+            queues = [installation.buffers.enlarge()] if in_userspace else []
+            self.group = pace.suited(group, plan, [*queues, *survey.queue_sizes()])
             self._start_agents(coverage)
             if in_userspace:  # it makes its socket for sending only when it first needs one
                 installation.buffers.enlarge()

@@ -23,8 +23,9 @@ settings.load_profile("seeded")
 def pytest_sessionstart():
     """Whatever the tests start then ends with them. This forks, so it must precede any thread."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    with suppress(Error):  # the tests that need a lab will say what is missing
-        isolate()
+    if os.geteuid() == 0:
+        with suppress(Error):  # the tests that need a lab will say what is missing
+            isolate()
 
 
 def pytest_runtest_setup(item):

@@ -31,6 +31,17 @@ def refusal(*arguments, **options):
     return done.stderr
 
 
+def marked(mark):
+    """The processes that have `mark` in their environment."""
+    found = []
+    for environment in Path("/proc").glob("[0-9]*/environ"):
+        try:
+            found += [environment.parent.name] * (mark.encode() in environment.read_bytes())
+        except OSError:
+            continue
+    return found
+
+
 def statuses(output):
     """What each `status --json` in a lab's output said."""
     return [json.loads(line) for line in output.splitlines() if line.startswith("{")]

@@ -96,7 +96,13 @@ class FlowNetwork:
             start = first.a if first.a in self.sources else first.b
             found.append(PlannedPath.along(self.topology, start, links))
         order = self.topology.dpids
-        found.sort(key=lambda p: (sum(map(self._cost, p.links)), [order[n] for n in p.nodes]))
+        found.sort(
+            key=lambda p: (
+                sum(map(self._cost, p.links)),
+                sum(map(self._latency, p.links)),
+                [order[n] for n in p.nodes],
+            )
+        )
         return tuple(found)
 
     def shortage(self, most: int, paths: int | None, failures: int) -> str:

@@ -28,6 +28,7 @@ GROWN = 1.2  # times: a pace that has risen by so much may well rise further
 SLACK = 0.05  # of a round trip may queue, since a pause that was too long is slow to be put right
 FAR_SLOWER = 4  # times: such a path is written off, where a less slow one sets the pace
 SETS_PACE = 10.0  # seconds for which a path that has been full is taken to be the limit
+BEHIND = 0.04  # seconds of queue, from which such a path no longer counts towards the margin
 FRESH = 0.02  # a path that has brought nothing for this long may be cut, and isn't waited for
 TRIAL_PAUSE, LONGEST_PAUSE = 0.02, 0.25  # for a delay that may be distance, and for a sure queue
 SMALLEST_BURST, FIRST_BURST = 2, 16  # rounds. The first has one more for each 10 ms of round trip.
@@ -127,10 +128,10 @@ class Throttle:
         usual = min(self._declared, sorted(gauge.best for gauge in alive.values())[-last])
         limited = [p for p, gauge in alive.items() if now - gauge.full_at < SETS_PACE]
         far_slower = [p for p in limited if alive[p].best * FAR_SLOWER < usual]
-        self.written_off = [p for p in far_slower if alive[p].standing]
-        for path in self.written_off:
+        for path in far_slower:
             if alive[path].is_level(self.frame):
                 alive[path].rebase()
+        self.written_off = [p for p in far_slower if alive[p].standing and alive[p].queue > BEHIND]
         pacers = [p for p in limited if p not in far_slower]
         heeded = [gauge for path, gauge in alive.items() if path not in far_slower]
         self._count(now)

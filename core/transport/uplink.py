@@ -16,6 +16,7 @@ CONTROLLER_GONE = 3.5 * HELLO_EVERY
 UNANSWERED = "No controller has answered yet."
 SETTING_UP = "The controller is still setting up the paths."
 ABSENT = {end: f"No agent has said hello at the {end} end." for end in End}
+RETRYING = "It is being retried."  # ends one that leaves the other paths working
 STARTING = {UNANSWERED, SETTING_UP, *ABSENT.values()}
 
 

@@ -11,6 +11,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from nps2.controller.planning.planner import Plan
 from nps2.errors import InputError, plural
+from nps2.files import hand_over
 from nps2.topologies import layout
 
 FORMATS = (".svg", ".png", ".pdf")
@@ -33,6 +34,7 @@ def draw(plan: Plan, file: Path) -> None:
             picture(plan).savefig(file, dpi=130)
         except OSError as error:
             raise InputError(f"Can't write {file}: {error.strerror}.") from None
+    hand_over(file)
 
 
 def picture(plan: Plan) -> Figure:

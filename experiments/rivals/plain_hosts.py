@@ -11,7 +11,7 @@ from nps2.controller.rules import Hop, Port, hops_through
 from nps2.experiments.rivals import ADDRESSES, HOSTS, MACS, REROUTE_CHART, Baseline, failover
 from nps2.hostagents import linux
 from nps2.plugin.system.ovs import ofctl
-from nps2.plugin.system.processes import configure, wait_until
+from nps2.plugin.system.processes import configure, inside, wait_until
 from nps2.settings import End, Weight
 from nps2.topologies.topo import GraphTopo, interface_name
 
@@ -47,6 +47,8 @@ class PlainHosts:
             host = net[HOSTS[end]]
             neighbour = f"{ADDRESSES[end.other]} lladdr {MACS[end.other]} dev {host.intf()}"
             configure(host, [f"neighbour add {neighbour}"])
+            # On either datapath, links then carry and queue real frames, not 64 KB at a time.
+            linux.run(*inside(host), "ethtool", "--offload", host.intf(), "tx", "off")
         if self.baseline is Baseline.REROUTE:
             return
         names = {int(switch.dpid, 16): switch.name for switch in net.switches}

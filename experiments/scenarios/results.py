@@ -12,6 +12,7 @@ from typing import Any
 from nps2.errors import Error, InputError
 from nps2.experiments.lab import machine
 from nps2.experiments.scenarios.experiment import Experiment
+from nps2.files import hand_over, make_directory
 
 FORMAT_VERSION = 1
 
@@ -53,7 +54,7 @@ class Results:
         self.directory = directory
         self._file = directory / "results.json"
         try:
-            directory.mkdir(parents=True, exist_ok=True)
+            make_directory(directory)
             fcntl.flock(os.open(directory, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise Error(f"Another experiment is running in {directory}.") from None
@@ -79,6 +80,7 @@ class Results:
         partial = self.directory / f"{name}.partial"
         try:
             partial.write_bytes(content)
+            hand_over(partial)
             partial.replace(self.directory / name)
         except OSError as error:
             raise Error(f"Can't write {self.directory / name}: {error.strerror}.") from None

@@ -1,6 +1,5 @@
 """Runs an experiment's trials. Each kind of traffic gets the trial's timeline to itself."""
 
-import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -13,6 +12,7 @@ from nps2.experiments.scenarios.experiment import Experiment, Setup, Trial
 from nps2.experiments.scenarios.results import Result, Results
 from nps2.experiments.traffic.capture import DISSECTOR, Capture
 from nps2.experiments.traffic.streams import TcpStream, UdpStream
+from nps2.files import make_directory
 from nps2.plugin.system.processes import wait_until
 from nps2.settings import End
 
@@ -22,8 +22,8 @@ def run(experiment: Experiment, results: Results, capture: bool = False) -> Iter
     done = {result.trial for result in results.trials}
     captures = results.directory / "captures" if capture else None
     if captures:
-        captures.mkdir(exist_ok=True)
-        shutil.copy(DISSECTOR, captures)
+        make_directory(captures)
+        results.write(f"captures/{DISSECTOR.name}", DISSECTOR.read_bytes())
     for setup in experiment.setups:
         if not (trials := [trial for trial in setup.trials if trial.number not in done]):
             continue

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Any, Self
 
+from nps2.files import hand_over
 from nps2.plugin.system.doctor import require_program
 from nps2.plugin.system.processes import Daemon, inside, scratch_directory, wait_until
 
@@ -32,3 +33,4 @@ class Capture:
         self._daemon.stop()
         with self._directory:
             shutil.copyfile(self._scratch, self._file)
+        hand_over(self._file)

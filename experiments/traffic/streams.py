@@ -16,7 +16,7 @@ from typing import Any, Self
 from nps2.errors import Error
 from nps2.hostagents import linux
 from nps2.plugin.system.doctor import require_program
-from nps2.plugin.system.processes import PYTHON, Daemon, inside, namespace, wait_until
+from nps2.plugin.system.processes import PYTHON, Daemon, inside, namespace
 
 MIXED_SIZES = (18, 1472)  # bytes of UDP payload: from the shortest Ethernet frame to the longest
 # Debian's default, whatever this machine's is.
@@ -55,7 +55,7 @@ class UdpStream:
         address: str = "",
     ) -> None:
         with _socket(sink) as receiver, _socket(source) as sender:
-            receiver.setsockopt(socket.SOL_SOCKET, linux.SO_RCVBUFFORCE, 16 << 20)
+            linux.set_buffer(receiver, socket.SO_RCVBUF, 16 << 20)
             receiver.bind((address or sink.IP(), 0))
             sender.connect(receiver.getsockname())
             fds = sender.fileno(), receiver.fileno()
@@ -165,7 +165,7 @@ class Iperf:
         require_program("iperf3", "iperf3")
         server = [*inside(sink), "iperf3", "--server", "--one-off", "--forceflush"]
         self._server = Daemon("iperf3", [*server, "--port", self.PORT])
-        wait_until(lambda: "listening" in self._server.log(), self._server.log)
+        self._server.wait_for(lambda: "listening" in self._server.log())
         client = ["iperf3", "--json", "--client", address or sink.IP(), "--time", seconds, *options]
         if not {"--udp", "--congestion"} & set(options):
             client += ["--congestion", CONGESTION]

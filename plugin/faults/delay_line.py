@@ -1,7 +1,7 @@
 """Delays and spoils frames in userspace, where the kernel can't. A program that `impairments` runs.
 
-nftables sends what leaves an interface to a TAP device of this program's. It holds each frame,
-then sends it out of the same interface, marked so that nftables lets it pass. The link itself
+A hook sends what leaves an interface to a TAP device of this program's. It holds each frame,
+then sends it out of the same interface, marked so that the hook lets it pass. The link itself
 stays one veth pair, so its carrier works as ever.
 
 Each line of standard input maps interfaces to their impairments, and is answered when in force.
@@ -22,29 +22,26 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-MARK = 0x4E50
 MOST_HELD = 100_000  # frames
 TUNSETIFF, IFF_TAP_NO_PI = 0x400454CA, 0x1002
-SIOCSIFFLAGS, IFF_UP = 0x8914, 0x1
-SIOCSIFTXQLEN = 0x8943
 SO_SNDBUFFORCE = 32
 
 
 class Way:
     """One direction of one link."""
 
-    def __init__(self, interface: str, tap: str) -> None:
+    def __init__(self, interface: str, tap: str, mark: int) -> None:
         self.impairment: dict[str, float] = {}
         self._busy_until = 0.0  # with the frames that wait for its rate
         self.out = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
-        self.out.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, MARK)
-        self.out.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 4 << 20)
+        self.out.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+        for option in (socket.SO_SNDBUF, SO_SNDBUFFORCE):
+            with suppress(PermissionError):  # only the machine's own root may force it
+                self.out.setsockopt(socket.SOL_SOCKET, option, 4 << 20)
         self.out.bind((interface, 0))
         self.tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
         name = tap.encode()
         fcntl.ioctl(self.tap, TUNSETIFF, struct.pack("16sH22x", name, IFF_TAP_NO_PI))
-        fcntl.ioctl(self.out, SIOCSIFTXQLEN, struct.pack("16si20x", name, 4096))
-        fcntl.ioctl(self.out, SIOCSIFFLAGS, struct.pack("16sH22x", name, IFF_UP))
         self._random = random.Random(interface)
 
     def take(self, now: float) -> Iterator[tuple[float, bytes]]:
@@ -83,7 +80,7 @@ def run() -> None:
                 return
             for interface, impairment in json.loads(request).items():
                 if interface not in ways:
-                    ways[interface] = way = Way(interface, impairment["tap"])
+                    ways[interface] = way = Way(interface, impairment["tap"], impairment["mark"])
                     by_tap[way.tap] = way
                     taps.register(way.tap, select.EPOLLIN)
                 ways[interface].impairment = impairment

@@ -6,6 +6,7 @@ on the way in could act.
 
 import json
 import os
+import re
 import subprocess
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Set
@@ -17,12 +18,14 @@ from pydantic import Field
 from nps2.errors import Error
 from nps2.hostagents import linux
 from nps2.plugin.faults import delay_line
-from nps2.plugin.system.doctor import has_netem
+from nps2.plugin.faults.hooks import Hooks, Nftables, TrafficControl, Verdict
+from nps2.plugin.system.doctor import has_egress_hook, has_netem
 from nps2.plugin.system.processes import PYTHON, inside
 from nps2.settings import Settings
 from nps2.wire import ETHER_SIZE
 
 UNLIMITED = 100_000  # Mbit/s
+MARKS = 0x4E500000  # each interface's is this plus its number
 ROOT = "4e50:"  # the handle of our qdiscs
 
 Place = tuple[str, ...]  # what goes before a command to run it in a namespace
@@ -57,23 +60,29 @@ def by_place(interfaces: Iterable[Any]) -> dict[Place, list[Any]]:
     return places
 
 
+def root_qdiscs(place: Place = ()) -> dict[str, tuple[str, int]]:
+    """Each interface's handle and waiting frames. Older versions of tc print no valid JSON."""
+    text = linux.run(*place, "tc", "-statistics", "qdisc", "show")
+    found = re.findall(r"^qdisc \S+ (\S+) dev (\S+) root.*?backlog \S+ (\d+)p", text, re.M | re.S)
+    return {name: (handle, int(frames)) for handle, name, frames in found}
+
+
 class Impairments:
     """Those in force on the interfaces of one network namespace."""
 
     def __init__(self, place: Place) -> None:
         self._place = place
-        self._table = f"netdev nps2_{os.getpid()}_{id(self):x}"
-        self._numbers: dict[str, int] = {}  # of the interfaces, for names that nftables takes
-        self._verdicts: dict[str, list[str]] = {}
+        self._hooks: Hooks = (Nftables if has_egress_hook() else TrafficControl)(self._run)
+        self._numbers: dict[str, int] = {}  # of the interfaces, for their marks and TAP devices
         self._queued: set[str] = set()  # the interfaces that have a qdisc of ours
         self._line: subprocess.Popen[str] | None = None
 
     def set(self, wanted: Mapping[str, Impairment]) -> None:
-        """Change them all at one instant, as far as nftables is concerned."""
+        """Change them all as nearly at once as can be."""
         queued = {n for n, i in wanted.items() if i.rate or _by_netem(i) or n in self._queued}
         queued -= self._with_foreign_qdisc() if queued - self._queued else set()
         frames = self._frame_sizes() if any(i.rate for i in wanted.values()) else {}
-        rules, qdiscs, for_line = [], [], {}
+        verdicts, qdiscs, for_line = {}, [], {}
         for name, impairment in wanted.items():
             frame = frames.get(name, 0)
             if name in queued:
@@ -81,33 +90,26 @@ class Impairments:
                 delay = impairment.delay if _by_netem(impairment) else 0
                 qdiscs += _qdiscs(name, delay, impairment.rate, frame)
                 impairment = impairment.but(delay=impairment.delay - delay, rate=None)
-            number = self._numbers.setdefault(name, len(self._numbers))
-            verdicts = ["drop"] if impairment.loss == 1 else []
-            if any(impairment.model_dump().values()) and not verdicts:
-                tap = f"nps2d{os.getpid() % 10_000}.{number}"
-                for_line[name] = impairment.model_dump() | {
-                    "tap": tap,
-                    "queue": _queue(impairment.rate, frame),
-                }
-                verdicts = [
-                    f"meta mark {delay_line.MARK} meta mark set 0 accept",
-                    f'fwd to "{tap}"',
-                ]
-            if verdicts != self._verdicts.get(name, []):
-                self._verdicts[name], chain = verdicts, f"{self._table} link{number}"
-                hook = f'{{ type filter hook egress device "{name}" priority 0; }}'
-                rules += [f"add chain {chain} {hook}", f"flush chain {chain}"]
-                rules += [f"add rule {chain} {verdict}" for verdict in verdicts]
+            number, verdict = self._numbers.setdefault(name, len(self._numbers)), Verdict()
+            if impairment.loss == 1:
+                verdict = Verdict(drop=True)
+            elif any(impairment.model_dump().values()):
+                verdict = Verdict(tap=f"nps2d{os.getpid() % 10_000}.{number}", mark=MARKS + number)
+                queue = {"queue": _queue(impairment.rate, frame)}
+                for_line[name] = impairment.model_dump() | verdict._asdict() | queue
+            verdicts[name] = verdict
         if for_line:
             self._tell_line(for_line)
-        if rules:
-            self._run("nft", "-f", [f"add table {self._table}", *rules])
+            taps = (each["tap"] for each in for_line.values())
+            self._run("ip", "-batch", [f"link set dev {tap} txqueuelen 4096 up" for tap in taps])
+        self._hooks.set(verdicts)
         self._run("tc", "-batch", qdiscs)
 
     def remove(self) -> None:
         """Leave the interfaces as they were found."""
-        self._run("nft", "-f", [f"delete table {self._table}"] * bool(self._verdicts))
-        with suppress(Error):  # a link may be gone, or its switch may have cleared the qdisc
+        with suppress(Error):  # a link may be gone, or its switch may have cleared its qdiscs
+            self._hooks.remove()
+        with suppress(Error):
             self._run(
                 "tc",
                 "-force",
@@ -126,8 +128,11 @@ class Impairments:
 
     def _with_foreign_qdisc(self) -> Set[str]:
         """Such as `TCLink`'s. It stays, and the delay line does all the work in front of it."""
-        qdiscs = json.loads(linux.run(*self._place, "tc", "-json", "qdisc", "show"))
-        return {q["dev"] for q in qdiscs if q.get("root") and q["handle"] not in ("0:", ROOT)}
+        return {
+            name
+            for name, (handle, _) in root_qdiscs(self._place).items()
+            if handle not in ("0:", ROOT)
+        }
 
     def _run(self, *command: Any) -> None:
         """The last argument is the lines of its input. With none, it isn't run."""

@@ -16,9 +16,12 @@ from nps2.plugin.faults.impairments import (
     Impairments,
     Place,
     by_place,
+    root_qdiscs,
     set_carrier,
 )
 from nps2.topologies.tclink import rate_and_delay
+
+FRAME_MBIT = 1514 * 8e-6
 
 Ends = tuple[Any, Any]  # a link's two Mininet interfaces
 
@@ -112,10 +115,9 @@ def declared(*ends: Any) -> tuple[float | None, float | None]:
 
 def time_to_empty(interfaces: Iterable[Any]) -> float:
     """Seconds until what waits to leave these interfaces of switches has arrived."""
-    qdiscs = json.loads(linux.run("tc", "-json", "-statistics", "qdisc", "show"))
-    waiting = {qdisc["dev"]: qdisc.get("backlog", 0) for qdisc in qdiscs if qdisc.get("root")}
+    waiting = {name: frames * FRAME_MBIT for name, (_, frames) in root_qdiscs().items()}
     times = [0.0]
     for interface in interfaces:
         mbit, ms = declared(interface)
-        times.append(waiting.get(interface.name, 0) * 8e-6 / (mbit or 1) + (ms or 0) / 1000)
+        times.append(waiting.get(interface.name, 0) / (mbit or 1) + (ms or 0) / 1000)
     return max(times)

@@ -12,7 +12,8 @@ from pydantic import TypeAdapter
 from nps2.controller import chart
 from nps2.controller.settings import ControllerSettings, Framework
 from nps2.controller.status import ControllerStatus
-from nps2.plugin.system.processes import NPS2, Daemon, scratch_directory, wait_until
+from nps2.errors import Error
+from nps2.plugin.system.processes import NPS2, Daemon, scratch_directory
 from nps2.topologies import Topology
 
 _JSON = TypeAdapter(ControllerStatus)
@@ -60,11 +61,11 @@ class Controller(node.Controller):  # type: ignore[misc]
         chart.write(self._chart, topology)
 
     def status(self) -> ControllerStatus:
-        return wait_until(self._ask, "The controller doesn't answer.")
+        if not self.daemon:
+            raise Error(f"The controller {self.name} is not running.")
+        return self.daemon.wait_for(self._ask)
 
     def _ask(self) -> ControllerStatus | None:
-        if self.daemon:
-            self.daemon.check()
         try:
             with closing(HTTPConnection("127.0.0.1", self.settings.status_port, 5)) as connection:
                 connection.request("GET", "/status")

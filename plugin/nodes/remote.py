@@ -7,7 +7,7 @@ from typing import Any
 
 from mininet import node
 
-from nps2.plugin.system.sandbox import outside
+from nps2.plugin.system.isolation import machine_socket
 
 
 class RemoteController(node.RemoteController):  # type: ignore[misc]
@@ -30,14 +30,12 @@ class RemoteController(node.RemoteController):  # type: ignore[misc]
             ).start()
 
     def _relay(self, switch: socket.socket) -> None:
-        with switch, suppress(OSError):
-            with outside():
-                controller = socket.create_connection(self._far)
-            with controller:
-                back = threading.Thread(target=_copy, args=(controller, switch), daemon=True)
-                back.start()
-                _copy(switch, controller)
-                back.join()
+        with switch, machine_socket() as controller, suppress(OSError):
+            controller.connect(self._far)
+            back = threading.Thread(target=_copy, args=(controller, switch), daemon=True)
+            back.start()
+            _copy(switch, controller)
+            back.join()
 
 
 def _copy(source: socket.socket, sink: socket.socket) -> None:

@@ -19,7 +19,7 @@ from pydantic import Field
 
 from nps2.errors import Error, InputError
 from nps2.plugin.page.watch import Action, Watch
-from nps2.plugin.system.sandbox import in_sandbox, outside
+from nps2.plugin.system.isolation import machine_socket
 from nps2.settings import Settings
 
 PAGE = Path(__file__).with_name("static")
@@ -42,9 +42,11 @@ def listen(port: int) -> Iterator[list[socket.socket]]:
     """On the machine's loopback, where a browser is, and on a sandbox's own as well."""
     with ExitStack() as stack:
         try:
-            with outside():
-                listeners = [stack.enter_context(socket.create_server(("127.0.0.1", port)))]
-            if in_sandbox():
+            listeners = [stack.enter_context(machine_socket())]
+            listeners[0].setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            listeners[0].bind(("127.0.0.1", port))
+            listeners[0].listen()
+            with suppress(OSError):  # outside a sandbox, this is the same port again
                 listeners.append(
                     stack.enter_context(socket.create_server(listeners[0].getsockname()))
                 )

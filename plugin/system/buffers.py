@@ -13,31 +13,31 @@ from pathlib import Path
 from nps2.hostagents import linux
 
 SYS_PIDFD_GETFD = 438
-# Each buffer's option for reading, with that for setting it, and its bytes.
-SIZES = {
-    socket.SO_RCVBUF: (linux.SO_RCVBUFFORCE, 2 << 20),
-    socket.SO_SNDBUF: (linux.SO_SNDBUFFORCE, 64 << 20),
-}
+SIZES = {socket.SO_RCVBUF: 2 << 20, socket.SO_SNDBUF: 64 << 20}  # bytes
+FRAME = 2304  # what the kernel counts for a full frame
+USUAL = 90  # frames
 
 
 class Buffers:
     def __init__(self) -> None:
         self._before: dict[tuple[int, int], int] = {}  # by the socket's inode and the option
 
-    def enlarge(self) -> bool:
-        """Say whether that could be done. It takes Linux 5.6."""
+    def enlarge(self) -> int:
+        """Return how many frames a port now holds. It takes Linux 5.6 to change that."""
+        sizes = []
         for inode, theirs in _packet_sockets():
-            for option, (force, size) in SIZES.items():
-                doubled = theirs.getsockopt(socket.SOL_SOCKET, option)
-                self._before.setdefault((inode, option), doubled // 2)
-                theirs.setsockopt(socket.SOL_SOCKET, force, max(size, doubled // 2))
-        return bool(self._before)
+            for option, size in SIZES.items():
+                half = theirs.getsockopt(socket.SOL_SOCKET, option) // 2  # the kernel doubles it
+                self._before.setdefault((inode, option), half)
+                linux.set_buffer(theirs, option, max(size, half))
+                sizes.append(theirs.getsockopt(socket.SOL_SOCKET, option) // FRAME)
+        return min(sizes, default=USUAL)
 
     def restore(self) -> None:
         for inode, theirs in _packet_sockets() if self._before else ():
-            for option, (force, _) in SIZES.items():
+            for option in SIZES:
                 if size := self._before.get((inode, option)):
-                    theirs.setsockopt(socket.SOL_SOCKET, force, size)
+                    linux.set_buffer(theirs, option, size)
 
 
 def _packet_sockets() -> Iterator[tuple[int, socket.socket]]:

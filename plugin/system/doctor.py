@@ -11,6 +11,14 @@ from pathlib import Path
 from nps2.errors import Error
 from nps2.kernels import isal
 
+SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"  # which an ordinary user's path may lack
+# The kernel's settings that forbid user namespaces, each with the value that does and a better one.
+FORBIDDING = {
+    "kernel.apparmor_restrict_unprivileged_userns": ("1", 0),
+    "kernel.unprivileged_userns_clone": ("0", 1),
+    "user.max_user_namespaces": ("0", 10000),
+}
+
 # Each program that a lab runs, with its Debian package.
 PROGRAMS = {
     "ovs-vswitchd": "openvswitch-switch",
@@ -21,7 +29,6 @@ PROGRAMS = {
     "tc": "iproute2",
     "ifconfig": "net-tools",
     "ethtool": "ethtool",
-    "nft": "nftables",
 }
 
 
@@ -42,6 +49,7 @@ def examine() -> list[Finding]:
             "iperf3", bool(shutil.which("iperf3")), False, "no TCP figures; apt install iperf3"
         ),
         Finding("kernel datapath", has_kernel_datapath(), False, "switches run in userspace"),
+        Finding("nftables egress", has_egress_hook(), False, "tc cuts and delays links"),
         Finding("netem", has_netem(), False, "links are delayed in userspace"),
     ]
 
@@ -65,31 +73,52 @@ def has_kernel_datapath() -> bool:
 
 @cache
 def has_netem() -> bool:
-    if os.geteuid() != 0:
-        return _succeeds("/sbin/modinfo", "sch_netem")
-    return _succeeds("unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem")
+    return _works("tc", "qdisc", "add", "dev", "lo", "root", "netem")
+
+
+@cache
+def has_egress_hook() -> bool:
+    """nftables has had it since Linux 5.16. NPS2_FAULTS=tc does without."""
+    chain = 'add chain netdev t c { type filter hook egress device "lo" priority 0; }'
+    return os.environ.get("NPS2_FAULTS") != "tc" and _works("nft", f"add table netdev t; {chain}")
 
 
 def _requirements() -> list[Finding]:
-    root = os.geteuid() == 0
-    findings = [
-        Finding("root", root, True, "run it with sudo"),
-        Finding("/dev/net/tun", Path("/dev/net/tun").exists(), True, "modprobe tun"),
-    ]
-    if root and shutil.which("unshare"):
-        allowed = _succeeds("unshare", "--net", "--mount", "true")
-        findings.append(Finding("namespaces", allowed, True, "use a VM, or a privileged container"))
-    # sudo adds the system's directories to the path, so without root they are searched too.
-    path = os.environ.get("PATH", os.defpath) + ("" if root else ":/usr/sbin:/sbin")
+    allowed, tun = _works("true"), Path("/dev/net/tun")
+    if os.geteuid() == 0:
+        findings = [Finding("namespaces", allowed, True, "use a VM, or a privileged container")]
+    else:
+        findings = [Finding("root, or user namespaces", allowed, True, _why_no_user_namespace())]
+    remedy = "use sudo, or: sudo chmod 666 /dev/net/tun" if tun.exists() else "sudo modprobe tun"
+    findings.append(Finding(str(tun), os.access(tun, os.R_OK | os.W_OK), True, remedy))
     for package in dict.fromkeys(PROGRAMS.values()):
         programs = [program for program in PROGRAMS if PROGRAMS[program] == package]
-        present = all(shutil.which(program, path=path) for program in programs)
+        present = all(shutil.which(program, path=_path()) for program in programs)
         name = "Open vSwitch" if package == "openvswitch-switch" else ", ".join(programs)
         findings.append(Finding(name, present, True, f"apt install {package}"))
     return findings
 
 
+def _why_no_user_namespace() -> str:
+    for name, (forbidding, allowing) in FORBIDDING.items():
+        file = Path("/proc/sys", *name.split("."))
+        if file.exists() and file.read_text().strip() == forbidding:
+            return f"run it with sudo, or have them allowed: sudo sysctl {name}={allowing}"
+    return "run it with sudo. A container or a security policy may be forbidding them."
+
+
+def _works(*command: str) -> bool:
+    """Whether it does in namespaces of its own, such as a lab has."""
+    own = ["unshare", "--net", "--pid", "--fork", "--mount-proc"]
+    return _succeeds(*own, *["--map-root-user"] * bool(os.geteuid()), *command)
+
+
 def _succeeds(*command: str) -> bool:
-    if not shutil.which(command[0]):
+    environment = os.environ | {"PATH": _path()}
+    if not shutil.which(command[0], path=_path()):
         return False
-    return subprocess.run(command, capture_output=True, check=False).returncode == 0
+    return not subprocess.run(command, capture_output=True, check=False, env=environment).returncode
+
+
+def _path() -> str:
+    return os.environ.get("PATH", os.defpath) + f":{SYSTEM_PATH}" * bool(os.geteuid())

@@ -3,46 +3,119 @@
 When the first process of a PID namespace dies, the kernel kills all others in it, and their
 network namespaces and mounts go with them. That first process is tied to the one the user started:
 
-    the user's process  →  init  →  the caller, carrying on  →  switches, hosts, agents, …
+    the user's process  →  a step  →  init  →  the caller, carrying on  →  switches, hosts, …
+
+Without root, the step makes a user namespace, in which the user is root. From there is no way back
+to the machine's network, so the user's process stays behind to make sockets on it.
 """
 
 import ctypes
 import os
 import signal
+import socket
 import sys
+import threading
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NoReturn
 
+from nps2.errors import Error
 from nps2.hostagents import linux
-from nps2.plugin.system.doctor import require_lab
+from nps2.plugin.system.doctor import SYSTEM_PATH, require_lab
 
-SCRATCH = Path("/run/nps2")  # an empty directory outside, a private tmpfs inside
+SCRATCH = Path("/run/nps2")  # a private tmpfs
 
-CLONE_NEWNS, CLONE_NEWPID = 0x00020000, 0x20000000
-MS_REC, MS_PRIVATE = 1 << 14, 1 << 18
+CLONE_NEWNS, CLONE_NEWUSER, CLONE_NEWPID = 0x00020000, 0x10000000, 0x20000000
+MS_BIND, MS_REC, MS_PRIVATE = 1 << 12, 1 << 14, 1 << 18
 PR_SET_PDEATHSIG = 1
 RELAYED = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+
+_way_out: list[socket.socket] = []  # to the user's process, once there is one
+_asking = threading.Lock()
 
 
 @cache
 def isolate() -> None:
     """Carry on in private namespaces. Call it before starting threads; again, it does nothing."""
     require_lab()
-    SCRATCH.mkdir(exist_ok=True)
+    os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:{SYSTEM_PATH}"
     sys.stdout.flush()
     unblocked = signal.pthread_sigmask(signal.SIG_BLOCK, {*RELAYED, signal.SIGCHLD})
+    outside, inside = socket.socketpair()
+    if step := os.fork():
+        threading.Thread(target=_make_sockets, args=(outside,), daemon=True).start()
+        _supervise(step)
+    outside.close()
+    _way_out.append(inside)
+    if os.geteuid():  # only now, since a process with threads may not, and numpy starts some
+        _become_root()
+    linux.call("prctl", PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
     linux.call("unshare", CLONE_NEWPID)
     if init := os.fork():
         _supervise(init)
     linux.call("prctl", PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
     linux.call("unshare", CLONE_NEWNS)
-    linux.call("mount", None, b"/", None, ctypes.c_ulong(MS_REC | MS_PRIVATE), None)
-    linux.call("mount", b"proc", b"/proc", b"proc", ctypes.c_ulong(0), None)
-    linux.call("mount", b"tmpfs", bytes(SCRATCH), b"tmpfs", ctypes.c_ulong(0), b"mode=700")
+    _mount(None, "/", None, MS_REC | MS_PRIVATE)
+    _mount("proc", "/proc", "proc")
+    _make_scratch()
     if caller := os.fork():
         _supervise(caller)
     signal.pthread_sigmask(signal.SIG_SETMASK, unblocked)
+
+
+def machine_socket() -> socket.socket:
+    """A TCP socket on the machine's own network, even from within a sandbox."""
+    if not _way_out:
+        return socket.socket()
+    with _asking:
+        _way_out[0].send(b"?")
+        return socket.socket(
+            fileno=socket.recv_fds(_way_out[0], 1, 1, socket.MSG_CMSG_CLOEXEC)[1][0]
+        )
+
+
+def _make_sockets(requests: socket.socket) -> None:
+    with suppress(OSError):
+        while requests.recv(1):
+            with socket.socket() as made:
+                socket.send_fds(requests, [b"!"], [made.fileno()])
+
+
+def _become_root() -> None:
+    maps = {"setgroups": "deny", "uid_map": f"0 {os.geteuid()} 1", "gid_map": f"0 {os.getegid()} 1"}
+    try:
+        linux.call("unshare", CLONE_NEWUSER | linux.CLONE_NEWNET)
+        for name, text in maps.items():
+            Path("/proc/self", name).write_text(text)
+    except OSError as error:
+        raise Error(f"Can't make a user namespace: {error.strerror}. Use sudo.") from None
+
+
+def _make_scratch() -> None:
+    try:
+        SCRATCH.mkdir(exist_ok=True)
+    except OSError:  # so put a /run of our own over it, with the same things in it
+        old = Path(f"/proc/self/fd/{os.open(SCRATCH.parent, os.O_PATH)}")
+        _mount("tmpfs", SCRATCH.parent, "tmpfs")
+        for entry in old.iterdir():
+            with suppress(OSError):  # what the user can't reach anyway
+                copy = SCRATCH.parent / entry.name
+                (copy.mkdir if entry.is_dir() else copy.touch)()
+                _mount(entry, copy, None, MS_BIND | MS_REC)
+        SCRATCH.mkdir()
+    _mount("tmpfs", SCRATCH, "tmpfs", options=b"mode=700")
+
+
+def _mount(
+    source: str | Path | None,
+    target: str | Path,
+    kind: str | None,
+    flags: int = 0,
+    options: bytes | None = None,
+) -> None:
+    names = (name and os.fsencode(name) for name in (source, target, kind))
+    linux.call("mount", *names, ctypes.c_ulong(flags), options)
 
 
 def _supervise(child: int) -> NoReturn:

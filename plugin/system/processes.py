@@ -17,6 +17,9 @@ from nps2.plugin.system.isolation import SCRATCH
 
 T = TypeVar("T")
 
+TOLD_AFTER, LONGEST_WAIT = 4.0, 600.0  # seconds
+STALLED, WORK = 20.0, 0.5  # a process that uses less processor time than this in so long is idle
+
 # -P keeps a `ryu` or `mininet` folder in the working directory from shadowing the real one.
 PYTHON = (sys.executable, "-P")
 NPS2 = (*PYTHON, "-m", "nps2.cli")
@@ -41,14 +44,28 @@ def namespace(host: Any) -> Path:
 
 
 def wait_until(
-    condition: Callable[[], T | None], failure: str | Callable[[], str], timeout: float = 20
+    condition: Callable[[], T | None],
+    failure: str | Callable[[], str],
+    timeout: float = 20,
+    what: str = "",
+    progress: Callable[[], object] = lambda: None,
 ) -> T:
-    """Return the condition's first true value, or raise an error that says `failure`."""
-    deadline = time.monotonic() + timeout
+    """Return the condition's first true value, or raise an error that says `failure`.
+
+    The timeout starts again whenever `progress` changes, so a slow machine is waited for. If that
+    takes long, the user is told `what` for.
+    """
+    started_at = changed_at = time.monotonic()
+    state = progress()
     while not (value := condition()):
-        if time.monotonic() > deadline:
+        now, before, state = time.monotonic(), state, progress()
+        changed_at = changed_at if state == before else now
+        if now - changed_at > timeout or now - started_at > max(timeout, LONGEST_WAIT):
             raise Error(failure if isinstance(failure, str) else failure())
-        time.sleep(0.02)
+        if what and now - started_at > TOLD_AFTER:
+            print(f"Waiting for {what}…", file=sys.stderr, flush=True)
+            what = ""
+        time.sleep(min(0.5, 0.02 + (now - started_at) / 50))  # asking costs a slow machine too
     return value
 
 
@@ -85,6 +102,21 @@ class Daemon:
         nanoseconds = int((process / "schedstat").read_text().split()[0])
         pages = int((process / "statm").read_text().split()[1])
         return nanoseconds / 1e9, pages * mmap.PAGESIZE / 1e6
+
+    def wait_for(self, answer: Callable[[], T | None]) -> T:
+        """Wait for as long as it is alive and busy starting."""
+
+        def answered() -> T | None:
+            self.check()
+            return answer()
+
+        def work() -> int:
+            return int(self.usage()[0] / WORK) if self.running else 0
+
+        name = self.name[0].lower() + self.name[1:]
+        return wait_until(
+            answered, f"{self.name} doesn't answer.", STALLED, f"{name} to start", work
+        )
 
     def check(self) -> None:
         """Raise an error, with its last words, if it has ended."""

@@ -3,7 +3,7 @@
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mininet.net import Mininet
@@ -11,9 +11,7 @@ from mininet.net import Mininet
 from nps2.errors import Error
 from nps2.hostagents import linux
 from nps2.plugin.system.isolation import isolate
-from nps2.plugin.system.processes import Daemon, scratch_directory, wait_until
-
-_outside: list[Path] = []  # the network namespaces that have been left, the machine's first
+from nps2.plugin.system.processes import Daemon, scratch_directory
 
 
 @contextmanager
@@ -24,15 +22,11 @@ def private_network() -> Iterator[None]:
     Mininet.inited = True
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 16384)), hard))
-    with linux.OWN_NETWORK.open() as home, linux.network_namespace(None):
+    with linux.network_namespace(None):
         with suppress(FileNotFoundError):  # or each switch port would send its own IPv6 chatter
             Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
         linux.run("ip", "link", "set", "lo", "up")
-        _outside.append(Path(f"/proc/self/fd/{home.fileno()}"))
-        try:
-            yield
-        finally:
-            _outside.pop()
+        yield
 
 
 @contextmanager
@@ -50,7 +44,7 @@ def sandbox() -> Iterator[None]:
         linux.run("ovsdb-tool", "create", database)
         server = Daemon("ovsdb-server", ["ovsdb-server", database, f"--remote=punix:{address}"])
         stack.callback(server.stop)
-        wait_until(address.exists, lambda: f"ovsdb-server didn't start. {server.log()}")
+        server.wait_for(address.exists)
         linux.run("ovs-vsctl", "--retry", "--timeout=10", "--no-wait", "init")
         switches = Daemon("ovs-vswitchd", ["ovs-vswitchd", "--pidfile", "-vsyslog:off"])
         stack.callback(switches.stop)
@@ -59,15 +53,6 @@ def sandbox() -> Iterator[None]:
         except Error:
             switches.check()  # if it has died, that is the cause
             raise
-
-
-def outside() -> AbstractContextManager[None]:
-    """Step out of any sandbox, so that a socket can be made on the machine's own network."""
-    return linux.network_namespace(_outside[0]) if _outside else nullcontext()
-
-
-def in_sandbox() -> bool:
-    return bool(_outside)
 
 
 @contextmanager

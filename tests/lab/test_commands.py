@@ -8,10 +8,8 @@ import uuid
 from pathlib import Path
 
 import pytest
-from helpers import NPS2, nps2, refusal, statuses
+from helpers import NPS2, marked, nps2, refusal, statuses
 
-from nps2.errors import Error
-from nps2.plugin.system import doctor
 from nps2.plugin.system.processes import wait_until
 
 
@@ -46,17 +44,6 @@ def test_a_script_mixes_our_commands_with_mininets(tmp_path):
     assert done.returncode == 2
 
 
-def marked(mark):
-    """The processes that have `mark` in their environment."""
-    found = []
-    for environment in Path("/proc").glob("[0-9]*/environ"):
-        try:
-            found += [environment.parent.name] * (mark.encode() in environment.read_bytes())
-        except OSError:
-            continue
-    return found
-
-
 @pytest.mark.root
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_lab_leaves_nothing_behind(ending):
@@ -77,12 +64,6 @@ def test_a_missing_open_vswitch_is_named():
     assert "Open vSwitch: apt install openvswitch-switch" in refusal("demo", env=environment)
     assert nps2("doctor", env=environment, check=False).returncode == 1
     assert "Labs can run here." in nps2("doctor").stdout
-
-
-def test_a_lack_of_root_is_named(monkeypatch):
-    monkeypatch.setattr(os, "geteuid", lambda: 1000)
-    with pytest.raises(Error, match="root: run it with sudo"):
-        doctor.require_lab()
 
 
 def test_too_few_paths_are_named():

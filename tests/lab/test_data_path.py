@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -117,10 +118,18 @@ def test_overload_is_shed_at_the_source_and_never_in_the_network():
         assert sink.symbols_lost == 0
 
 
-def test_bench_reports_ratios():
-    done = nps2("bench", "--only", "tcp", "ping", "coding", "--repeats=1", "--seconds=1", "--json")
+def test_bench_reports_ratios_beside_the_peers_that_this_machine_has():
+    parts = "--only", "tcp", "ping", "coding", "--repeats=1", "--seconds=1", "--json"
+    done = nps2("bench", *parts, check=False)
     results = json.loads(done.stdout)
-    assert next(iter(results)) == "tcp_vs_kcptun"
-    for key in ("tcp_vs_kcptun", "ping", "decode_vs_zfec"):
+    peers = {
+        "tcp_vs_kcptun": shutil.which("kcptun-server"),
+        "ping": shutil.which("socat"),
+        "decode_vs_isal": True,
+        "decode_vs_zfec": find_spec("zfec"),
+    }
+    assert done.returncode == (not all(peers.values())), done.stderr
+    for key in filter(peers.get, peers):
         row = results[key]
         assert row["ratio"]["median"] == row["nps2"]["median"] / row["peer"]["median"] > 0
+    assert not peers["tcp_vs_kcptun"] or next(iter(results)) == "tcp_vs_kcptun"

@@ -16,6 +16,7 @@ def trials(directory):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.alone
 def test_each_protection_does_what_its_advocates_say(tmp_path):
     awkward_network(tmp_path)
     (tmp_path / "all.toml").write_text("""

@@ -9,7 +9,7 @@ from nps2.experiments.traffic.streams import Iperf, UdpStream, pings
 from nps2.plugin.system.processes import configure, wait_until
 from nps2.settings import End
 
-pytestmark = pytest.mark.root
+pytestmark = [pytest.mark.root, pytest.mark.alone]
 
 
 def heavy(lab, seconds):

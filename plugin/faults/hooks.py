@@ -1,0 +1,80 @@
+"""Catches the frames that leave an interface, to drop them or divert them to the delay line.
+
+nftables does it where it can, and changes several links at one instant. Otherwise tc does.
+"""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+Run = Callable[..., None]  # takes a command's words, then the lines of its input
+
+
+class Verdict(NamedTuple):
+    """By default, frames pass."""
+
+    drop: bool = False
+    tap: str = ""  # where they go instead,
+    mark: int = 0  # unless they have this mark, and so have come back from there
+
+
+class Hooks(Protocol):
+    def set(self, verdicts: Mapping[str, Verdict]) -> None: ...
+
+    def remove(self) -> None: ...
+
+
+class Nftables:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._table = f"netdev nps2_{os.getpid()}_{id(self):x}"
+        self._chains: dict[str, str] = {}
+
+    def set(self, verdicts: Mapping[str, Verdict]) -> None:
+        verdicts = {n: v for n, v in verdicts.items() if any(v) or n in self._chains}
+        lines = [f"add table {self._table}"] * bool(verdicts)
+        for name, (drop, tap, mark) in verdicts.items():
+            chain = self._chains.setdefault(name, f"{self._table} link{len(self._chains)}")
+            hook = f'{{ type filter hook egress device "{name}" priority 0; }}'
+            rules = [f"meta mark {mark} accept", f'fwd to "{tap}"'] if tap else ["drop"] * drop
+            lines += [f"add chain {chain} {hook}", f"flush chain {chain}"]
+            lines += [f"add rule {chain} {rule}" for rule in rules]
+        self._run("nft", "-f", lines)
+
+    def remove(self) -> None:
+        self._run("nft", "-f", [f"delete table {self._table}"] * bool(self._chains))
+
+
+class TrafficControl:
+    """Two filters: a classic BPF program, and behind it the diversion.
+
+    An interface drops frames for a moment when it is first hooked. So even a sound one is, and a
+    lab's links are ready before there is traffic.
+    """
+
+    PASS, DROP, NEXT_FILTER = 0, 2, 0xFFFFFFFF
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._hooked: set[str] = set()
+
+    def set(self, verdicts: Mapping[str, Verdict]) -> None:
+        lines = []
+        for name, (drop, tap, mark) in verdicts.items():
+            other = self.NEXT_FILTER if tap else self.DROP if drop else self.PASS
+            marked = self.PASS if tap else other
+            # Load the mark, compare it, and return one verdict or the other.
+            program = f"4,32 0 0 {0xFFFFF014},21 0 1 {mark},6 0 0 {marked},6 0 0 {other}"
+            put = f"filter replace dev {name} egress protocol all"
+            lines += [f"qdisc replace dev {name} clsact"]
+            if tap:
+                divert = f"match u32 0 0 action mirred egress redirect dev {tap}"
+                lines += [f"{put} preference 2 handle 800::1 u32 {divert}"]
+            lines += [f'{put} preference 1 handle 1 bpf da bytecode "{program}"']
+        self._hooked.update(verdicts)
+        self._run("tc", "-batch", lines)
+
+    def remove(self) -> None:
+        self._run(
+            "tc", "-force", "-batch", [f"qdisc del dev {name} clsact" for name in self._hooked]
+        )

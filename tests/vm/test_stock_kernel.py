@@ -1,0 +1,117 @@
+"""On Open vSwitch's kernel datapath, with netem: `./run vm test -m vm`.
+
+The guest may be emulated, and twenty times as slow. So the tests are few, and their traffic light.
+"""
+
+import json
+import re
+
+import pytest
+from helpers import assert_perfect, carry, heal, stream
+from mininet.link import TCLink
+from mininet.net import Mininet
+from outsider import sh, started
+
+from nps2.experiments.lab.lab import Lab
+from nps2.experiments.lab.settings import Network
+from nps2.experiments.scenarios import experiment, runner
+from nps2.experiments.scenarios.results import Results
+from nps2.experiments.traffic.streams import UdpStream, pings
+from nps2.plugin import Switch, protect, sandbox
+from nps2.settings import Group
+
+pytestmark = [pytest.mark.root, pytest.mark.vm]
+
+
+def assert_the_kernel_did_the_work():
+    """Both switched the frames, and delayed them."""
+    assert re.search(r"system@ovs-system: hit:[1-9]", sh("ovs-appctl dpif/show"))
+    assert "netdev@" not in sh("ovs-appctl dpif/show")
+    assert re.search(r"netem .* delay .*\n Sent [1-9]", sh("tc -statistics qdisc show"))
+    assert "delay_line" not in sh("ps -e -o args")
+
+
+@pytest.fixture(scope="class")
+def lab():
+    with Lab(Network(delay=10), Group(paths=4, rate=2)) as running:
+        yield running
+        assert_the_kernel_did_the_work()
+
+
+class TestOneLab:
+    @pytest.mark.parametrize("silent", [False, True], ids=["carrier", "silent"])
+    def test_two_cuts_lose_nothing(self, lab, silent):
+        with stream(lab, rate=50) as traffic:
+            lab.cut([1, 3], silent)
+            carry(traffic, 50)
+            heal(lab, traffic, [1, 3])
+            figures = traffic.stop()
+        assert_perfect(figures)
+        assert figures.latency_ms > 20
+
+    def test_four_cuts_do_lose(self, lab):
+        with stream(lab, rate=50) as traffic:
+            lab.cut([1, 2, 3, 4], silent=True)
+            carry(traffic, 30)
+            lab.protection.heal()
+            assert traffic.stop().lost > 0
+
+    def test_changing_a_delay_drops_no_frame_in_flight_and_keeps_the_queue(self, lab):
+        def queues():
+            return sorted(re.findall(r"tbf .* rate 2Mbit .* (lat \S+)", sh("tc qdisc show")))
+
+        before = queues()
+        with stream(lab, rate=50) as traffic:
+            for delay in (150, 50, 0):
+                lab.protection.impair(1, 2, 3, 4, delay=delay)
+                assert queues() == before
+                carry(traffic, 25)
+            figures = traffic.stop()
+        assert_perfect(figures)
+        assert (len(before), figures.latency_max_ms > 170) == (16, True)
+        assert not re.search(r"dropped [1-9]", sh("tc -statistics qdisc show"))
+
+    def test_a_rate_holds(self, lab):
+        lab.protection.impair(1, 2, 3, 4, rate=0.3)
+        with UdpStream(*lab.clients()[0], seconds=2, rate=100, sizes=(1400, 1400)) as traffic:
+            figures = traffic.wait()
+        lab.protection.heal()
+        assert 0 < figures.bytes * 8 / 1e6 < 2 * 0.3 * 3.3  # two seconds, and one to drain
+        assert figures.latency_max_ms > 300
+
+
+def test_protect_on_tclinks_with_delays():
+    with sandbox():
+        net = Mininet(switch=Switch, link=TCLink, controller=None)
+        left, right = net.addSwitch("s1"), net.addSwitch("s2")
+        net.addLink(net.addHost("h1"), left)
+        net.addLink(net.addHost("h2"), right)
+        for delay in (200, 40, 20, 30):
+            net.addLink(left, right, bw=10, delay=f"{delay}ms")
+        with started(net), protect(net, "h1", "h2", paths=3) as protection:
+            with UdpStream(*net.hosts, seconds=120, rate=50) as traffic:
+                protection.cut(1)
+                protection.cut(2, silent=True)
+                carry(traffic, 50)
+                assert_perfect(traffic.stop())
+            assert min(pings(net["h1"], "10.0.0.2", 10)) > 80  # by the third quickest
+            assert "s1-eth2" not in {near.name for near, _ in protection.routes.links(3)}
+            assert_the_kernel_did_the_work()
+
+
+def test_a_trial_of_each_rival(tmp_path):
+    (tmp_path / "rivals.toml").write_text("""
+        version = 1
+        protections = ["none", "reroute", "fast-failover", "fast-failover-bfd", "duplicate"]
+        repeats = 1
+        network = { delay = 1, bfd_ms = 300 }
+        group = { paths = 3, rate = 10 }
+        traffic = { seconds = 4, rate = 40 }
+        timelines = [{ name = "cut", events = [{ at = 0.5, cut = [1, 2] }] }]
+    """)
+    planned = experiment.load(str(tmp_path / "rivals.toml"))
+    lost = {r.protection: r.lost for r in runner.run(planned, Results(tmp_path / "out", planned))}
+    machine = json.loads((tmp_path / "out" / "results.json").read_text())["machine"]
+    assert (machine["datapath"], machine["delay"]) == ("kernel", "netem")
+    assert (lost.pop("duplicate"), lost["none"] > 100) == (0, True)
+    assert all(count < lost["none"] / 2 for name, count in lost.items() if name != "none"), lost
