@@ -94,9 +94,16 @@ class Health:
         return sum(max(path.heard_at, self.listening_since) > since for path in self.paths.values())
 
     def is_new(self, now: float) -> bool:
-        """Whether a path that hasn't been heard since the start may only be a long one."""
-        unheard = any(path.heard_at < self.listening_since for path in self.paths.values())
-        return unheard and now - self.listening_since < MAX_LAG
+        """Whether the skew has yet to be measured.
+
+        A path that hasn't been heard since the start may only be a long one, and one that has just
+        come back may be far shorter than those that carried the traffic meanwhile.
+        """
+        paths, since = self.paths.values(), self.listening_since
+        if now - since < MAX_LAG and any(path.heard_at < since for path in paths):
+            return True
+        revived = [now - path.revived_at < MAX_LAG for path in paths if path.heard_at > since]
+        return any(revived) and not all(revived)
 
     def skew(self, now: float) -> float:
         lags = (path.lag for path in self.paths.values() if now - path.heard_at <= SILENCE)

@@ -48,6 +48,10 @@ def test_a_load_that_fits_is_never_shed(seed):
     loaded(seed)
 
 
+def test_the_heal_of_a_far_shorter_path_loses_nothing_that_is_queued_on_a_long_one():
+    assert loaded(546, phases=2).group.failures == 2
+
+
 def wrong_coefficient(monkeypatch):
     eliminate = code.eliminate
     monkeypatch.setattr(code, "eliminate", lambda rows, columns: eliminate(rows, columns) | 1)
