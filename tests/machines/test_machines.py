@@ -60,7 +60,8 @@ def run(command, mark="", check=True):
 
 
 def test_the_demo_and_a_scenario_run_without_root(tmp_path):
-    mark, before = uuid.uuid4().hex, set(Path("/tmp").glob("nps2*"))
+    find = f"find /tmp /run /dev/shm -ignore_readdir_race -maxdepth 1 -uid {NOBODY}".split()
+    mark, before = uuid.uuid4().hex, run(find).stdout
     assert re.search(r"packets lost +0 +[1-9]", run(as_nobody(tmp_path, NPS2, "demo"), mark).stdout)
     (tmp_path / "cut.toml").write_text(SCENARIO)
     done = run(
@@ -69,7 +70,7 @@ def test_the_demo_and_a_scenario_run_without_root(tmp_path):
     assert re.search(r"none +[1-9]\d+ .*\n.*nps2-ii +0 ", done.stdout)
     assert {file.stat().st_uid for file in (tmp_path / "out").rglob("*")} == {NOBODY}
     until(lambda: not marked(mark))
-    assert set(Path("/tmp").glob("nps2*")) == before
+    assert run(find).stdout == before
 
 
 def test_the_page_reaches_the_machines_loopback_without_root(tmp_path):
