@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from nps2 import flags
+from nps2 import flags, progress
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.lab.race import Race
 from nps2.experiments.lab.settings import Network
@@ -28,7 +28,8 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
 def read_lab(options: argparse.Namespace, baseline: Baseline | None = None) -> Lab:
     """With a page, the ordinary stream that it shows is rerouted."""
     baseline = Baseline.REROUTE if options.web else baseline
-    return Lab(flags.read(options, Network), flags.read(options, Group), baseline)
+    with progress.shown():
+        return Lab(flags.read(options, Network), flags.read(options, Group), baseline)
 
 
 @contextmanager

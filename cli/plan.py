@@ -5,12 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from nps2 import display, flags
+from nps2 import display, flags, progress
 from nps2.controller.planning.planner import Plan
 from nps2.controller.planning.sites import Sites
 from nps2.errors import plural
 from nps2.settings import Group, Weight
-from nps2.topologies.graph import MS_PER_KM
 
 FORMAT_VERSION = 1
 
@@ -26,12 +25,14 @@ def run(options: argparse.Namespace) -> None:
     # Two paths are a fair thing to ask for, with the protection that they can give.
     asked = Group.parse(flags.given(options, Group) | {"failures": 0}).paths
     group = flags.read(options, Group, {"failures": min(2, asked - 1)} if asked else {})
-    plan = flags.read(options, Sites).plan(group)
-    report = _report(plan, group)
-    if options.draw:
-        from nps2.experiments.drawing.plan import draw  # matplotlib is slow to import
+    with progress.shown():
+        plan = flags.read(options, Sites).plan(group)
+        report = _report(plan, group)
+        if options.draw:
+            from nps2.experiments.drawing.plan import draw  # matplotlib is slow to import
 
-        draw(plan, options.draw)
+            progress.step("Drawing")
+            draw(plan, options.draw)
     if options.json:
         print(json.dumps(report))
     else:
@@ -43,8 +44,10 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
     notes = list(topology.notes)
     if unknown := sum(link.km is None for link in topology.links):
         which = "" if unknown == len(topology.links) else f" for {plural(unknown, 'link')}"
-        if group.weight is Weight.KM or not topology.ends:
+        if plan.weight is Weight.HOPS and (group.weight is Weight.KM or not topology.ends):
             notes.append(f"Lengths are unknown{which}, so the plan is by hops.")
+    if group.weight is Weight.DELAY and plan.weight is Weight.HOPS:
+        notes.append("Delays are unknown, so the plan is by hops.")
     for index, count in plan.uses.items():
         if count > 1:
             a, b = (
@@ -64,6 +67,8 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
                 "labels": [topology.names[node] for node in path.nodes],
                 "hops": path.hops,
                 "km": None if path.km is None else round(path.km, 3),
+                "ms": None if path.ms is None else round(path.ms, 3),
+                "mbit": path.mbit,
             }
             for path in plan.paths
         ],
@@ -82,11 +87,15 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
 
 def _print(plan: Plan, report: dict[str, Any]) -> None:
     topology, n, t = plan.topology, len(plan.paths), report["failures"]
-    table = display.table(">path", ">hops", ">km", ">ms", "route")
+    shown = {"km": ",.0f", "ms": ".2f"} | (
+        {"mbit": ",g"} if any(p.mbit for p in plan.paths) else {}
+    )
+    table = display.table(">path", ">hops", ">km", ">ms", *[">Mbit/s"] * ("mbit" in shown), "route")
     for number, path in enumerate(report["paths"], 1):
-        km = path["km"]
-        lengths = ("–", "–") if km is None else (f"{km:,.0f}", f"{km * MS_PER_KM:.2f}")
-        table.add_row(str(number), str(path["hops"]), *lengths, " – ".join(path["labels"]))
+        figures = (
+            "–" if path[key] is None else format(path[key], form) for key, form in shown.items()
+        )
+        table.add_row(str(number), str(path["hops"]), *figures, " – ".join(path["labels"]))
     coding, copies = report["link_hops"]["coding"], report["link_hops"]["duplication"]
     if coding == copies:
         verdict = "Coding saves nothing here."

@@ -2,7 +2,7 @@
 
 import argparse
 
-from nps2 import display, flags
+from nps2 import display, flags, progress
 from nps2.controller.planning.sites import Sites
 from nps2.topologies import Topology, load
 from nps2.topologies.connectivity import Pair, best_pairs
@@ -18,9 +18,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     console = display.console()
     if options.name:
-        topology = load(options.name, flags.read(options, Sites).encoding)
+        with progress.shown():
+            topology = load(options.name, flags.read(options, Sites).encoding)
+            pairs = best_pairs(topology, count=10)
         table = display.table(">paths", "source", "sink")
-        for pair in best_pairs(topology, count=10):
+        for pair in pairs:
             table.add_row(*_cells(topology, pair))
         size = f"{len(topology.nodes):,} nodes, {len(topology.links):,} links"
         console.print(f"{topology.name}: {size}", *topology.notes, "", table, sep="\n")

@@ -7,6 +7,7 @@ from nps2.controller.planning.planner import Plan
 from nps2.settings import Group
 from nps2.transport.throttle import FAR_SLOWER
 
+FASTEST = 100_000  # Mbit/s
 QUEUE = 1000  # frames that Linux gives a queue
 FILLED = 0.8  # the share of a queue that may be ours
 
@@ -16,10 +17,17 @@ def suited(group: Group, plan: Plan, queues: list[int]) -> Group:
 
     `queues` are any that are known to be shorter than usual, in frames.
     """
-    links, uses = plan.topology.links, plan.uses
-    rates = sorted(min((links[i].mbit or inf) / uses[i] for i in path.links) for path in plan.paths)
-    rate = next(rate for rate in rates if rate >= rates[group.failures] / FAR_SLOWER)
-    window = max(4, min(group.window, int(FILLED * min([QUEUE, *queues])) // max(uses.values())))
-    fitting: dict[str, Any] = {"window": window, "rate": max(0.1, rate) if rate < inf else None}
+    window = max(
+        4, min(group.window, int(FILLED * min([QUEUE, *queues])) // max(plan.uses.values()))
+    )
+    fitting: dict[str, Any] = {"window": window, "rate": rate(plan, group.failures)}
     unset = {key: value for key, value in fitting.items() if key not in group.model_fields_set}
     return group.but(paths=len(plan.paths), **unset)
+
+
+def rate(plan: Plan, failures: int) -> float | None:
+    """The Mbit/s of the slowest path that won't be written off, if that is limited."""
+    links, uses = plan.topology.links, plan.uses
+    rates = sorted(min((links[i].mbit or inf) / uses[i] for i in path.links) for path in plan.paths)
+    slowest = next(each for each in rates if each >= rates[failures] / FAR_SLOWER)
+    return max(0.1, slowest) if slowest <= FASTEST else None

@@ -116,7 +116,12 @@ class Survey:
 
     def _link(self, ends: Ends) -> Link:
         a, b = (self.ports[end].switch for end in ends)
-        return Link(a, b, ends[0].params.get("km"), *declared(*ends))
+        cable = ends[0].params.get("cable")
+        return (
+            replace(cable, a=a, b=b)
+            if isinstance(cable, Link)
+            else Link(a, b, None, *declared(*ends))
+        )
 
     def _missing(self) -> Iterator[str]:
         """What the network has, and the plan could not use."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import networkx as nx
 from networkx.algorithms.flow import build_residual_network, edmonds_karp
 
+from nps2 import progress
 from nps2.topologies.graph import NodeId, Topology
 
 CANDIDATES = 24  # only the nodes with the most links are compared
@@ -30,6 +31,7 @@ def best_pairs(topology: Topology, count: int = 1) -> list[Pair]:
     residual = build_residual_network(graph, "capacity")
     best: list[Pair] = []
     for place, sink in enumerate(ranked):
+        progress.step(f"Comparing the best-connected sites: {place + 1} of {len(ranked)}")
         for source in ranked[:place]:
             if len(best) == count and degrees[sink] <= best[-1].paths:
                 return best  # a pair has no more paths than either node has links

@@ -59,6 +59,11 @@ class Topology:
         """Each node's OpenFlow datapath id: its place in the input, from 1."""
         return {node.id: dpid for dpid, node in enumerate(self.nodes, 1)}
 
+    @cached_property
+    def has_delays(self) -> bool:
+        """Whether links were given any. Those that have neither a delay nor a length count as 0."""
+        return any(link.ms is not None for link in self.links)
+
     def numbered(self) -> "Topology":
         """With datapath ids for ids, and names for labels."""
         ids, names = self.dpids, self.names

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import topohub
 
+from nps2 import progress
 from nps2.errors import InputError
 from nps2.topologies import readers
 from nps2.topologies.generators import GENERATORS
@@ -27,8 +28,9 @@ def load(
     column, or its weights, for kilometres.
     """
     name = str(name)
+    progress.step(f"Reading {name}")
     if script := re.fullmatch(r"(.+\.py)(?::(.*))?", name, re.IGNORECASE):
-        return custom.read(Path(script[1]), script[2] or "").finish(Path(script[1]).stem)
+        return custom.read(Path(script[1]), script[2] or "", encoding).finish(Path(script[1]).stem)
     kind, *arguments = re.split("[:,]", name.lower())
     if kind in GENERATORS and not isfile(name):  # noqa: PTH113 (it never raises)
         return _generate(kind, [size for word in arguments for size in word.split("x")])

@@ -20,7 +20,7 @@ Port = tuple[int, int]  # a datapath id and a port number
 class GraphTopo(Topo):  # type: ignore[misc]
     """A switch for each node, called by the node's own name as far as Linux allows.
 
-    A switch's parameters hold its node as `site`, and a link's hold its length as `km`.
+    A switch's parameters hold its node as `site`, and a link's hold its `Link` as `cable`.
     """
 
     def build(self, topology: Topology, taken: Collection[str] = ()) -> None:
@@ -36,7 +36,7 @@ class GraphTopo(Topo):  # type: ignore[misc]
             a, b = self._next_port(link.a), self._next_port(link.b)
             switches = self.switch_names[link.a], self.switch_names[link.b]
             names = {"intfName1": interface_name(*a), "intfName2": interface_name(*b)}
-            self.addLink(*switches, port1=a[1], port2=b[1], km=link.km, **names)
+            self.addLink(*switches, port1=a[1], port2=b[1], cable=link, **names)
             self.link_ports.append((a, b))
 
     def switches(self, sort: bool = True) -> list[str]:

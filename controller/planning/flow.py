@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
+from nps2 import progress
 from nps2.errors import InputError, advice, plural
 from nps2.settings import Disjoint, Weight
 from nps2.topologies.graph import NodeId, Topology
@@ -31,6 +32,8 @@ class PlannedPath:
     nodes: tuple[NodeId, ...]  # source first
     links: tuple[int, ...]  # indices into the topology's links
     km: float | None
+    ms: float | None = None  # one way
+    mbit: float | None = None  # of its slowest link that says
 
     @property
     def hops(self) -> int:
@@ -47,7 +50,13 @@ class PlannedPath:
             nodes.append(link.b if link.a == nodes[-1] else link.a)
         lengths = [link.km for link in links if link.km is not None]
         km = sum(lengths) if len(lengths) == len(links) else None
-        return cls(tuple(nodes), tuple(indices), km)
+        ms = (
+            sum(link.delay_ms or 0 for link in links)
+            if topology.has_delays or km is not None
+            else None
+        )
+        mbit = min((link.mbit for link in links if link.mbit), default=None)
+        return cls(tuple(nodes), tuple(indices), km, ms, mbit)
 
 
 class FlowNetwork:
@@ -77,9 +86,11 @@ class FlowNetwork:
             self._capacities.add_edge(tail, head, capacity=self._arcs.number_of_edges(tail, head))
 
     def most_paths(self) -> int:
+        progress.step("Counting the disjoint paths")
         return int(nx.maximum_flow_value(self._capacities, START, FINISH, flow_func=_AUGMENT))
 
     def cheapest(self, count: int) -> tuple[PlannedPath, ...]:
+        progress.step(f"Finding the cheapest {plural(count, 'path')}")
         self._arcs.nodes[START]["demand"], self._arcs.nodes[FINISH]["demand"] = -count, count
         _, flow = nx.network_simplex(self._arcs)
         onward = defaultdict(list)

@@ -11,7 +11,7 @@ from nps2.controller.planning.access import Access
 from nps2.controller.planning.flow import FlowNetwork, PlannedPath, TooFewPathsError
 from nps2.errors import InputError
 from nps2.settings import MAX_PATHS, Disjoint, Group, Weight
-from nps2.topologies.graph import MS_PER_KM, NodeId, Topology
+from nps2.topologies.graph import NodeId, Topology
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,8 @@ class Plan:
     @property
     def skew_ms(self) -> float | None:
         """How much later the longest path delivers than the shortest."""
-        lengths = [path.km for path in self.paths if path.km is not None]
-        if len(lengths) < len(self.paths):
-            return None
-        return (max(lengths) - min(lengths)) * MS_PER_KM
+        delays = [path.ms for path in self.paths if path.ms is not None]
+        return max(delays) - min(delays) if len(delays) == len(self.paths) else None
 
     @property
     def uses(self) -> Counter[int]:
@@ -108,7 +106,7 @@ def plan_for(
 def _known(weight: Weight, topology: Topology) -> Weight:
     """The weight that was asked for, or hops if the topology doesn't give it."""
     has_lengths = all(link.km is not None for link in topology.links)
-    has_delays = has_lengths or any(link.ms is not None for link in topology.links)
+    has_delays = has_lengths or topology.has_delays
     return weight if (has_delays if weight is Weight.DELAY else has_lengths) else Weight.HOPS
 
 

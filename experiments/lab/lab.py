@@ -21,8 +21,8 @@ from nps2.experiments import rivals
 from nps2.experiments.lab import clients
 from nps2.experiments.lab.settings import Network
 from nps2.experiments.rivals.plain_hosts import PlainHosts
-from nps2.plugin import Controller, Protection, Switch, sandbox
-from nps2.plugin.faults.impairments import Impairment, by_place
+from nps2.plugin import Controller, Protection, Switch, pace, sandbox
+from nps2.plugin.faults.impairments import UNLIMITED, Impairment, by_place
 from nps2.plugin.faults.links import Ends
 from nps2.plugin.status import Status
 from nps2.plugin.survey import Survey
@@ -56,7 +56,12 @@ class Lab:
         self.plan = plan or network.plan(group)
         self.group = group.but(paths=len(self.plan.paths))
         self._framework = Framework.choose(network.controller)
-        self._delays = network.delays(self.plan.topology)
+        links, delays = self.plan.topology.links, network.delays(self.plan.topology)
+        rates = [
+            group.rate or (link.mbit and min(max(0.01, link.mbit), UNLIMITED)) for link in links
+        ]
+        self._shapes = [Impairment(delay=d, rate=r) for d, r in zip(delays, rates, strict=True)]
+        self.group = self.group.but(rate=group.rate or pace.rate(self.plan, group.failures))
         taken = [name for end in End for name in clients.names(end, group.connections)]
         taken += [*AGENT_HOSTS.values(), *rivals.HOSTS.values(), "c0"]
         self._topo = topo = GraphTopo(self.plan.topology, taken)
@@ -170,8 +175,7 @@ class Lab:
         self._stack.callback(self._stop_hosts)
         protection.layout = replace(protection.layout, title=self.title)
         self.agents = protection.agents
-        shapes = (Impairment(delay=delay, rate=self.group.rate) for delay in self._delays)
-        protection.links.shape(dict(zip(self.links, shapes, strict=True)))
+        protection.links.shape(dict(zip(self.links, self._shapes, strict=True)))
         if self.plain:
             self.plain.start(self.net)
         self.agents.wait_for(protection.routes.numbers, up=True)

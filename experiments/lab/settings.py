@@ -18,7 +18,7 @@ MAX_SWITCHES = 100  # one process runs them all, and each slows the others
 
 class Network(Sites):
     delay: Annotated[float, Field(ge=0, le=1000)] | Literal["distance"] = Field(
-        0.0, description="each link's delay in ms, or `distance` for 5 µs a km"
+        0.0, description="each link's delay in ms, or `distance` for 5 µs a km, instead of its own"
     )
     controller: Framework | None = Field(
         None, description="what runs the app (default: Ryu if installed)"
@@ -48,6 +48,8 @@ class Network(Sites):
 
     def delays(self, topology: Topology) -> list[float]:
         """Each link's, in ms."""
+        if "delay" not in self.model_fields_set:
+            return [link.ms or 0 for link in topology.links]
         if self.delay != "distance":
             return [self.delay] * len(topology.links)
         if unknown := sum(link.km is None for link in topology.links):

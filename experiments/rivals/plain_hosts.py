@@ -34,7 +34,7 @@ class PlainHosts:
         plan, links = self._plan, []
         ranks = {link: rank for rank, path in enumerate(plan.paths) for link in path.links}
         for index, link in enumerate(plan.topology.links):
-            cost = link.km if plan.weight is Weight.KM and link.km else 1
+            cost = {Weight.KM: link.km, Weight.DELAY: link.delay_ms}.get(plan.weight) or 1
             tie_break = 1e-6 * ranks.get(index, len(plan.paths))  # in the order of the plan
             links.append((*self._topo.link_ports[index], cost + tie_break))
         chart = directory / "reroute.json"

@@ -59,6 +59,7 @@ class Experiment:
     scenario: Scenario
     setups: tuple[Setup, ...]
     fingerprint: str  # of the settings and the networks, to tell one run from another
+    links: str  # of the links' own rates and delays, which release 1 left out
 
     @property
     def trials(self) -> int:
@@ -81,7 +82,10 @@ def load(name: str) -> Experiment:
         raise InputError("\n".join(f"{name}: {line}" for line in str(error).splitlines())) from None
     networks = "".join(jsons.write(setup.plan.topology) for setup in setups)
     digest = hashlib.sha256((scenario.model_dump_json(exclude_unset=True) + networks).encode())
-    return Experiment(scenario, setups, digest.hexdigest())
+    own = [(link.mbit, link.ms) for setup in setups for link in setup.plan.topology.links]
+    return Experiment(
+        scenario, setups, digest.hexdigest(), hashlib.sha256(repr(own).encode()).hexdigest()
+    )
 
 
 def _setups(whole: Scenario, directory: Path) -> Iterator[Setup]:

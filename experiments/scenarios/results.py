@@ -63,6 +63,7 @@ class Results:
         self.record: dict[str, Any] = {
             "version": FORMAT_VERSION,
             "fingerprint": experiment.fingerprint,
+            "links": experiment.links,
             "settings": experiment.scenario.model_dump(mode="json", exclude={"group": {"scheme"}}),
             "machine": machine.describe(),
         }
@@ -89,6 +90,7 @@ class Results:
         try:
             stored = json.loads(self._file.read_bytes())
             same = all(stored[key] == self.record[key] for key in ("version", "fingerprint"))
+            same &= stored.get("links", self.record["links"]) == self.record["links"]
             self.trials = [Result(**trial) for trial in stored.pop("trials")] if same else []
         except (OSError, ValueError, KeyError, TypeError):
             same = False

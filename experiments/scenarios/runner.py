@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -28,6 +29,8 @@ def run(experiment: Experiment, results: Results, capture: bool = False) -> Iter
         if not (trials := [trial for trial in setup.trials if trial.number not in done]):
             continue
         group, baseline = setup.group, setup.protection.baseline
+        if "links" not in results.record:
+            setup = _as_in_release_1(setup)
         plan = setup.plan.again(group.schedule().paths)
         with Lab(setup.scenario.network, group, baseline, plan) as lab:
             if baseline:
@@ -36,6 +39,14 @@ def run(experiment: Experiment, results: Results, capture: bool = False) -> Iter
             for trial in trials:
                 results.add(result := _Run(lab, setup, trial).measure(captures))
                 yield result
+
+
+def _as_in_release_1(setup: Setup) -> Setup:
+    """A run that it began goes on without the links' own rates and delays."""
+    plan = setup.plan
+    links = tuple(replace(link, mbit=None, ms=None) for link in plan.topology.links)
+    bare = replace(plan, topology=replace(plan.topology, links=links))
+    return replace(setup, plan=bare.again(len(plan.paths)))
 
 
 class _Run:

@@ -1,10 +1,13 @@
 """Labs on real networks."""
 
+import subprocess
+
 import pytest
 from helpers import assert_perfect, carry, cut_every_pair, nps2, stream
 
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.lab.settings import Network
+from nps2.plugin.system.processes import wait_until
 from nps2.settings import End, Group
 from nps2.status import PathState
 
@@ -24,6 +27,20 @@ def test_any_two_paths_may_be_cut(network, paths):
         cut_every_pair(lab, traffic, packets=80)
         assert_perfect(traffic.stop())
         assert all(path.recovered for path in lab.agents.status_of(End.SINK).paths)
+
+
+def test_a_files_own_delays_show_in_the_lag_unless_a_flag_overrides_them(tmp_path):
+    (file := tmp_path / "links").write_text("a b 1ms 20Mbps\na b 40ms 20Mbps\na b 80ms 30Mbps\n")
+    network = Network(topology=str(file), source="a", sink="b")
+    assert network.but(delay=0).delays(network.plan(Group()).topology) == [0, 0, 0]
+    with Lab(network, Group(weight="delay")) as lab:
+
+        def lags():
+            return sorted(path.lag_ms for path in lab.agents.status_of(End.SINK).paths)
+
+        wait_until(lambda: lags() == pytest.approx([0, 39, 79], abs=8), lambda: str(lags()))
+        queues = subprocess.check_output(["tc", "qdisc", "show"], text=True)
+        assert (queues.count("rate 20Mbit"), queues.count("rate 30Mbit")) == (4, 2)
 
 
 def test_with_delays_from_distance():

@@ -5,18 +5,32 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
+from itertools import accumulate
 from math import asin, cos, isfinite, radians, sin, sqrt
 from typing import Any
 
 from nps2.errors import InputError, plural
 from nps2.topologies.graph import Link, Node, NodeId, Topology
+from nps2.topologies.readers import units
+from nps2.topologies.readers.units import Kind, Unit
 
 MAX_NODES, MAX_LINKS, MAX_DEPTH = 100_000, 200_000, 100
-MAX_KM = 1e9
 EARTH_RADIUS = 6371.0  # km
 
-KM_KEYS = ("km", "lengthkm", "distancekm", "distkm", "length", "distance", "dist")
+RANGES = {Kind.KM: (0, 1e9), Kind.MBIT: (0.001, 1e6), Kind.MS: (0, 10_000)}
+
 WEIGHT_KEYS = ("weight", "cost")
+_KM = Unit(Kind.KM, 1)
+_MAY_HAVE_UNITS = ("label", "capacity", "speed", *WEIGHT_KEYS)  # and then count by those
+# Where a link has several lengths, the one that surely is in km counts.
+_PREFERRED = {
+    key: rank
+    for rank, key in enumerate(
+        ("km", "lengthkm", "distancekm", "distkm", "length", "distance", "dist")
+    )
+}
+_PREFERRED |= dict.fromkeys(_MAY_HAVE_UNITS, 10)
 
 Point = tuple[float, float]
 
@@ -24,13 +38,13 @@ Point = tuple[float, float]
 class Builder:
     def __init__(self, assume_km: bool = False) -> None:
         self.assume_km = assume_km
-        self.length_keys = (*KM_KEYS, *WEIGHT_KEYS) if assume_km else KM_KEYS
         self.notes: list[str] = []
         self.geographic = False
         self.cables = False  # whether a–b and b–a are known to be two links
         self.nodes: dict[NodeId, Node] = {}
         self.links: list[Link] = []
         self._ids: dict[str, NodeId] = {}
+        self._brought_in: list[str] = []  # by links, so that a slip of the pen makes a new node
 
     def add_node(self, id: object, attributes: Mapping[str, Any], is_host: bool = False) -> None:
         """`attributes` may give a label and a position, by any of their usual keys."""
@@ -49,15 +63,9 @@ class Builder:
         self.nodes[id] = Node(id, label, position, is_host)
 
     def add_link(
-        self,
-        a: object,
-        b: object,
-        attributes: Mapping[str, Any],
-        new: bool = False,
-        mbit: float | None = None,
-        ms: float | None = None,
+        self, a: object, b: object, attributes: Mapping[str, Any], new: bool = False
     ) -> None:
-        """With `new`, a link may bring in nodes of its own."""
+        """`attributes` may give a length, rate and delay. With `new`, it may bring in nodes."""
         if len(self.links) == MAX_LINKS:
             raise InputError(f"there are more links than the limit of {MAX_LINKS:,}.")
         ends = [str(_id(a)), str(_id(b))]
@@ -66,13 +74,39 @@ class Builder:
                 if not new:
                     raise InputError(f"a link leads to {end!r}, which is not among the nodes.")
                 self.add_node(end, {})
-        given = first(plain_keys(attributes), *self.length_keys)
-        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", str(given)):
+                self._brought_in.append(end)
+        found: dict[Kind, float] = {}
+        for key in sorted(attributes, key=lambda key: _PREFERRED.get(plain(str(key)), 9)):
+            self._measure(found, str(key), attributes[key], "–".join(ends))
+        self.links.append(Link(self._ids[ends[0]], self._ids[ends[1]], *map(found.get, Kind)))
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _measure(self, found: dict[Kind, float], key: str, given: object, link: str) -> None:
+        """Add what one attribute says of a link, unless another has said it."""
+        named = units.heading(key) or (
+            _KM if self.assume_km and plain(key) in WEIGHT_KEYS else None
+        )
+        if given in (None, "") or not (named or plain(key) in _MAY_HAVE_UNITS):
+            return
+        text = str(given) if isinstance(given, int | float | str) else "?"
+        digits, unit = units.quantity(text, named and named.kind) or ("", named)
+        unit = unit or named
+        if not unit or unit.kind in found or (named and named.kind is not unit.kind):
+            return
+        value = None if re.fullmatch(r"[1-9]\d{0,2},\d{3}", digits) else number(digits)
+        least, most = RANGES[unit.kind]
+        if value is not None and least <= value * unit.scale <= most:
+            found[unit.kind] = value * unit.scale
+        elif unit.kind is not Kind.KM:
+            what = "delay" if unit.kind is Kind.MS else "rate"
+            self.note(f"Where {key} is no {what} that a link could have, it is left out.")
+        elif value is None and number(digits):
             raise InputError(f"the length {given!r} could be either of two. Write it with a point.")
-        km = number(given)
-        if given is not None and (km is None or not 0 <= km <= MAX_KM):
-            raise InputError(f"the link {ends[0]}–{ends[1]} has the length {given!r}.")
-        self.links.append(Link(self._ids[ends[0]], self._ids[ends[1]], km, mbit, ms))
+        else:
+            raise InputError(f"the link {link} has the length {text!r}.")
 
     def distrust_whole_degrees(self) -> None:
         """For SNDlib, which calls drawing positions longitude and latitude too."""
@@ -88,10 +122,26 @@ class Builder:
             raise InputError("there is no link in it.")
         if not self.cables:
             links = self._merge_directions(links)
+        self._note_lookalikes()
         if geographic:
+            if all(x.is_integer() and y.is_integer() for x, y in points):
+                self.note(
+                    "All coordinates are whole. If they are a drawing's, the km mean nothing."
+                )
             links = [replace(link, km=self._length(link)) for link in links]
         nodes = tuple(self.nodes.values())
         return Topology(_printable(name), nodes, tuple(links), geographic, notes=tuple(self.notes))
+
+    def _note_lookalikes(self) -> None:
+        keys = {
+            n: unicodedata.normalize("NFKC", n).casefold().strip(" .") for n in self._brought_in
+        }
+        spellings = Counter(keys.values())
+        if alike := sorted(
+            (name for name in keys if spellings[keys[name]] > 1), key=keys.__getitem__
+        ):
+            names = ", ".join(map(_printable, alike[:6]))
+            self.note(f"These differ only in case, width or a dot, and are kept apart: {names}.")
 
     def _merge_directions(self, links: list[Link]) -> list[Link]:
         """Let a–b and b–a be one link. Two would promise protection that isn't there."""
@@ -123,11 +173,25 @@ class Builder:
         return 2 * EARTH_RADIUS * asin(min(1.0, sqrt(haversine)))
 
 
-def check_depth(depth: int) -> None:
-    if depth > MAX_DEPTH:
-        raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH} levels.")
+def not_read(what: str, way_out: str) -> str:
+    return f"it is {what}, which nps2 doesn't read. {way_out}, with columns source, target and km."
 
 
+WORKBOOK = not_read("a workbook", "Save its sheet of links as CSV")
+
+
+def check_brackets(text: str, limit: int = MAX_DEPTH) -> None:
+    """Before a parser that recurses is given the text."""
+    brackets = re.findall(r"[\[\]{}()]", re.sub(r'"(?:[^"\\]++|\\.)*+"?', "", text))
+    check_depth(max(accumulate(1 if b in "[{(" else -1 for b in brackets), default=0), limit)
+
+
+def check_depth(depth: int, limit: int = MAX_DEPTH) -> None:
+    if depth > limit:
+        raise InputError(f"it is nested deeper than the limit of {limit} levels.")
+
+
+@lru_cache(maxsize=1024)
 def plain(key: str) -> str:
     """`Length (km)` and `length_km` are one key."""
     return "".join(filter(str.isalnum, key.casefold()))
@@ -155,7 +219,7 @@ def _point(x: object, y: object) -> Point | None:
 
 
 def _id(value: object) -> NodeId:
-    if value is None or value == "":
+    if not isinstance(value, int | float | str) or not str(value).strip():
         raise InputError("a node or a link's end has no id.")
     return value if type(value) is int else " ".join(str(value).split())
 

@@ -1,42 +1,112 @@
 """A Mininet `--custom` file. It is a program, and reading it runs it, as `mn` does."""
 
-import runpy
+import inspect
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 from nps2.errors import InputError
+from nps2.files import read_text
+from nps2.topologies.readers import scripts
 from nps2.topologies.readers.builder import Builder
 from nps2.topologies.tclink import rate_and_delay
 
 
-def read(path: Path, choice: str) -> Builder:
+def read(path: Path, choice: str, encoding: str | None = None) -> Builder:
     """`choice` is what `mn --topo` takes: a name in the file's `topos`, then any arguments."""
+    source = read_text(path, encoding)
+    scripts.check(path, source)
+    topo, builder = _run(path, source, choice), Builder()
+    builder.cables = True
+    for node in [*topo.switches(), *topo.hosts()]:
+        forwards = topo.isSwitch(node) or _is_router(topo.nodeInfo(node).get("cls"))
+        builder.add_node(node, {}, is_host=not forwards)
+    for a, b, given in topo.links(sort=True, withInfo=True):
+        mbit, ms = rate_and_delay(*(given | (given.get(f"params{n}") or {}) for n in (1, 2)))
+        builder.add_link(a, b, {"mbit": mbit, "ms": ms})
+    return builder
+
+
+def _run(path: Path, source: str, choice: str) -> Any:
     from mininet.topo import Topo  # slow to import, and only this format needs it
     from mininet.util import splitArgs
 
+    variables: dict[str, Any] = {"__name__": "custom", "__file__": str(path)}
     try:
-        variables = runpy.run_path(str(path), run_name="custom")
-        classes = {
-            name: value
-            for name, value in variables.items()
-            if isinstance(value, type) and issubclass(value, Topo) and value.__module__ == "custom"
-        }
-        topos = variables.get("topos") or classes
-        name, arguments, keywords = splitArgs(choice)
-        name = name or (next(iter(topos)) if len(topos) == 1 else "")
-        topo = topos[name](*arguments, **keywords) if name in topos else None
+        with _on_its_own(path):
+            exec(compile(source, path, "exec"), variables)
+            classes = {
+                name: value
+                for name, value in variables.items()
+                if isinstance(value, type)
+                and issubclass(value, Topo)
+                and value.__module__ == "custom"
+            }
+            topos = variables.get("topos") or classes
+            name, arguments, keywords = splitArgs(choice)
+            name = name or (next(iter(topos)) if len(topos) == 1 else "")
+            topo = topos[name](*arguments, **keywords) if name in topos else None
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"Can't read {error.filename or path}: {error.strerror}.") from None
+    except SystemExit:
+        raise InputError(
+            f"{path} exits as it is read. Give arguments as {path}:NAME,ARGS."
+        ) from None
     except Exception as error:  # the user's own code
+        if scripts.is_python_2_mistake(error):
+            raise scripts.python_2(path, str(error)) from None
         raise InputError(f"Running {path} failed: {type(error).__name__}: {error}") from None
     if not isinstance(topo, Topo):
         names = ", ".join(map(str, topos)) or "none"
         raise InputError(f"Name one of the file's topologies, as {path}:NAME. It has: {names}.")
+    return topo
 
-    builder = Builder()
-    builder.cables = True
-    for node in [*topo.switches(), *topo.hosts()]:
-        builder.add_node(node, {}, is_host=not topo.isSwitch(node))
-    for a, b, given in topo.links(sort=True, withInfo=True):
-        mbit, ms = rate_and_delay(*(given | (given.get(f"params{n}") or {}) for n in (1, 2)))
-        builder.add_link(a, b, {}, mbit=mbit, ms=ms)
-    return builder
+
+@contextmanager
+def _on_its_own(path: Path) -> Iterator[None]:
+    """With no arguments of ours, its folder to import from, and its output on standard error."""
+    folder, before = str(path.resolve().parent), set(sys.modules)
+    with ExitStack() as stack:
+        stack.enter_context(
+            patch.multiple(
+                sys, argv=[str(path)], path=[folder, *sys.path], dont_write_bytecode=True
+            )
+        )
+        # A module that it imports might start a network too.
+        stack.enter_context(
+            patch("mininet.net.Mininet.__init__", side_effect=scripts.whole_script(path))
+        )
+        sys.stdout.flush()
+        stack.callback(os.close, output := os.dup(1))
+        stack.callback(os.dup2, output, 1)
+        os.dup2(2, 1)
+        stack.enter_context(redirect_stdout(sys.stderr))
+        try:
+            yield
+        finally:
+            for name in set(sys.modules) - before:  # another folder may have its own of that name
+                if Path(getattr(sys.modules[name], "__file__", None) or "").parent == Path(folder):
+                    del sys.modules[name]
+
+
+def _is_router(kind: Any) -> bool:
+    """Whether a node's class, which isn't a switch, forwards."""
+    from mininet.node import Host
+
+    if not inspect.isclass(kind := getattr(kind, "func", kind)):
+        return False
+    own = [each for each in kind.__mro__ if not each.__module__.startswith("mininet.node")]
+    texts = [each.__name__.lower() for each in own]
+    texts += [
+        str(f.__code__.co_consts)
+        for each in own
+        for f in vars(each).values()
+        if inspect.isfunction(f)
+    ]
+    return not issubclass(kind, Host) or any("router" in t or "ip_forward" in t for t in texts)

@@ -1,30 +1,42 @@
 """networkx's node-link and adjacency JSON, which topohub uses too, and MiniEdit's files."""
 
 import json
-import re
-from itertools import accumulate
 from typing import Any
 
 from nps2.errors import InputError
 from nps2.topologies.graph import Topology
-from nps2.topologies.readers.builder import Builder, check_depth, first, number, plain_keys
+from nps2.topologies.readers import p4
+from nps2.topologies.readers.builder import (
+    Builder,
+    check_brackets,
+    first,
+    not_read,
+    number,
+    plain_keys,
+)
+from nps2.topologies.tclink import rate_and_delay
 
 Object = dict[str, Any]
 
 
 def read(text: str, builder: Builder) -> None:
-    brackets = re.findall(r"[\[\]{}]", re.sub(r'"(?:[^"\\]++|\\.)*+"?', "", text))
-    check_depth(max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0))
+    check_brackets(text)
     try:
         document = _object(json.loads(text))
     except ValueError as error:
         raise InputError(f"it is not valid JSON: {error}.") from None
-    if "switches" in document:
+    if p4_topology := p4.find(document):
+        p4.read(p4_topology, builder)
+    elif "switches" in document:
         _read_miniedit(document, builder)
     elif "nodes" in document:
         _read_networkx(document, builder)
+    elif "elements" in document and "connections" in document:
+        raise InputError(not_read("a GNPy network", "List the fibres between its ROADMs as CSV"))
     else:
-        raise InputError('this JSON has neither networkx\'s "nodes" nor MiniEdit\'s "switches".')
+        raise InputError(
+            "this JSON is not networkx's, MiniEdit's or P4's: it has no list of links."
+        )
 
 
 def write(topology: Topology) -> str:
@@ -80,5 +92,6 @@ def _read_miniedit(document: Object, builder: Builder) -> None:
             position = {"x": node.get("x"), "y": -(number(node.get("y")) or 0)}
             builder.add_node(name, position, is_host=kind == "hosts")
     for link in _objects(document.get("links"), "links"):
-        builder.add_link(link.get("src"), link.get("dest"), {})
+        mbit, ms = rate_and_delay(_object(link.get("opts")))
+        builder.add_link(link.get("src"), link.get("dest"), {"mbit": mbit, "ms": ms})
     builder.cables = True

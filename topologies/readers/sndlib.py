@@ -13,7 +13,7 @@ def read(text: str, builder: Builder) -> None:
         match words:
             case [id]:
                 builder.add_node(id, {})
-            case [id, "(", longitude, latitude, ")"]:
+            case [id, "(", longitude, latitude, ")", *_]:
                 builder.add_node(id, {"longitude": longitude.rstrip(","), "latitude": latitude})
             case _:
                 raise InputError(f"line {number}: expected a node, as NAME ( X Y ).")

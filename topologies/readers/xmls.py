@@ -6,13 +6,17 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from nps2.errors import InputError
-from nps2.topologies.readers.builder import Builder, check_depth
+from nps2.topologies.readers.builder import WORKBOOK, Builder, check_depth, not_read
 
 
 def read(text: str, builder: Builder) -> None:
     root = _parse(text)
     if root.tag == "graphml":
         _read_graphml(root, builder)
+    elif any("originnodeid" in link.attrib for link in root.iter("link")):
+        raise InputError(not_read("a Net2Plan design", "Export its table of links as CSV"))
+    elif root.tag == "workbook":
+        raise InputError(WORKBOOK)
     elif root.tag == "network":
         _read_sndlib(root, builder)
     else:

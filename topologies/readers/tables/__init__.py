@@ -1,0 +1,18 @@
+"""Edge lists, CSV and matrices.
+
+Almost any text can be split into rows, so a table is accepted only when every row is accounted
+for: as a heading, or as a part of one list of links or of one matrix.
+"""
+
+from nps2.topologies.readers.builder import Builder
+from nps2.topologies.readers.tables import cells, ends, headings, matrix, values
+
+
+def read(text: str, builder: Builder) -> None:
+    rows, delimiter = cells.read(text)
+    if matrix.read(rows, builder):
+        return
+    header, rows = headings.split(cells.squeezed(rows), builder)
+    columns, pairs = ends.find(header, rows, delimiter == " ", builder)
+    for pair, attributes in zip(pairs, values.read(header, rows, columns, builder), strict=True):
+        builder.add_link(*pair, attributes, new=True)

@@ -1,0 +1,104 @@
+"""Text as rows of cells, whatever stands between them."""
+
+import ast
+import csv
+import re
+import warnings
+from collections.abc import Sequence
+
+from nps2.errors import InputError
+from nps2.topologies.readers.builder import MAX_LINKS, check_brackets
+from nps2.topologies.readers.tables.headings import Row, end_columns, is_header
+
+DELIMITERS = "\t;,| "  # where two fit equally well, the earlier wins
+SAMPLE = 300  # rows that the delimiter is chosen by
+LONGEST_LITERAL = 1 << 22  # characters: Python's parser takes a hundred times as much memory
+
+_LITERAL = re.compile(r"(?:\s*+#.*+)*+\s*+(?:\w+ *= *)?(?=[\[(]\s*[\[('\"\d#])")
+_ARROW = re.compile(r"(?<=\S)(?:\s*(?:<?-+>|<?=>|↔|→)\s*|\s+(?:--?|–)\s+)(?=\S)")
+
+
+def read(text: str) -> tuple[list[Row], str]:
+    """The rows, and their delimiter."""
+    if start := _LITERAL.match(text):
+        return _pasted(text, start.end()), ","
+    lines = [(n, line) for n, line in enumerate(text.split("\n", 4 * MAX_LINKS), 1) if line.strip()]
+    if len(lines) > MAX_LINKS + SAMPLE:
+        raise InputError(f"there are more links than the limit of {MAX_LINKS:,}.")
+    listed = [line for _, line in lines if not line.lstrip().startswith(("#", "%", "//"))]
+    if all(len(_ARROW.findall(line)) == 1 and not re.search("[\t;,|]", line) for line in listed):
+        lines = [(n, _ARROW.sub(" ", line)) for n, line in lines]
+    delimiter = max(DELIMITERS, key=lambda d: _fit(squeezed(_split(lines[:SAMPLE], d))))
+    return _split(lines, delimiter), delimiter
+
+
+def squeezed(rows: list[Row]) -> list[Row]:
+    """Without the columns that are empty throughout."""
+    used = {column for row in rows for column, cell in enumerate(row.cells) if cell}
+    return [Row(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
+
+
+def _pasted(text: str, start: int) -> list[Row]:
+    """Python's or JSON's lists or tuples: in one list, or one on each line."""
+    check_brackets(text)
+    if len(text) > LONGEST_LITERAL:
+        raise InputError(f"a pasted list may have {LONGEST_LITERAL >> 20} MB. Save it as CSV.")
+    above = "\n" * text.count("\n", 0, start)
+    source = re.sub(r"([\])])([ \t]*\n\s*[\[(])", r"\1,\2", text[start:])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            items = getattr(ast.parse(f"[{above}{source}\n]", mode="eval").body, "elts", [])
+        if len(items) == 1 and hasattr(getattr(items[0], "elts", [None])[0], "elts"):
+            items = items[0].elts
+        return [Row(item.lineno, list(map(_cell, item.elts))) for item in items]
+    except (
+        SyntaxError,
+        ValueError,
+        AttributeError,
+        IndexError,
+        TypeError,
+        RecursionError,
+        MemoryError,
+    ) as error:
+        line = getattr(error, "lineno", None) or len(above) + 1
+        raise InputError(
+            f"line {line}: it looks like pasted tuples, but not of plain values."
+        ) from None
+
+
+def _cell(item: ast.expr) -> str:
+    return item.id if isinstance(item, ast.Name) else str(ast.literal_eval(item))
+
+
+def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
+    rows: list[Row] = []
+    for at, line in lines:
+        if comment := re.match(r"\s*(#+|%|//)", line):
+            line = line[comment.end() :]
+        line = re.sub(r"\s#(\s.*)?$", "", line)
+        if not comment and line.count('"') % 2:
+            raise InputError(f"line {at}: a quotation is not closed on its line.")
+        if delimiter == " ":
+            line = " ".join(line.split())
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error as error:
+            raise InputError(f"line {at}: {error}.") from None
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        names_columns = comment and not rows and is_header(cells)
+        if cells and (names_columns or not comment):
+            rows.append(Row(at, cells))
+    return rows
+
+
+def _fit(rows: list[Row]) -> float:
+    """How much like a list of links the rows look."""
+    links = [row.cells for row in rows if len(row.cells) > 1]
+    if not links:
+        return 0
+    named = any(end_columns(cells) for cells in links[:10])
+    chained = {cells[0] for cells in links} & {cells[1] for cells in links}
+    tidy = sum(not re.search("[\t;|]", "".join(cells)) for cells in links)
+    return round((len(links) + tidy) / len(rows) + named + bool(chained))

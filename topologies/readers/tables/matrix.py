@@ -1,0 +1,128 @@
+"""Adjacency and distance matrices, with or without labels."""
+
+import re
+from collections import Counter
+
+from nps2.topologies.readers import units
+from nps2.topologies.readers.builder import Builder, number
+from nps2.topologies.readers.tables import values
+from nps2.topologies.readers.tables.headings import MOST_HEADINGS, NUMBER, Row, end_columns
+
+NO_LINK = re.compile(
+    r"|[-–—x×∞]|-1|0+([.,]0*)?(e[-+]?0+)?|inf|infinity|nan|n/?a|none|null", re.IGNORECASE
+)
+FAR = 50  # times the longest link: such a value stands for none
+
+
+def read(rows: list[Row], builder: Builder) -> bool:
+    """Say whether the rows are one, below any titles."""
+    for start, row in enumerate(rows[:MOST_HEADINGS]):
+        if _labels(row, rows[start + 1 :]):
+            continue
+        if end_columns(row.cells):
+            break
+        found = len(rows) - start > 2 and _square(rows[start:], rows[start - 1] if start else None)
+        if found:
+            corner, labels, grid = found
+            _add(rows[start:], labels, grid, corner, builder)
+            return True
+        if start and any(map(NUMBER.fullmatch, rows[start - 1].cells[2:])):
+            break  # that row is no title, and has had its chance as the labels
+    return False
+
+
+def _labels(row: Row, below: list[Row]) -> bool:
+    """Whether it repeats the first column, and not as the first row of a symmetric matrix does."""
+    if len(below) < 3 or len(row.cells) - len(below) not in (0, 1):
+        return False
+    labels, corner = row.cells[-len(below) :], "".join(row.cells[: -len(below)])
+    firsts = [other.cells[0] for other in below]
+    if {*labels} != {*firsts} or len({*labels}) < len(labels):
+        return False
+    if labels != firsts:
+        return not corner and len(row.cells) == len(below[0].cells)
+    counts = labels in ([str(n + first) for n in range(len(labels))] for first in (0, 1))
+    return counts or not all(map(_is_value, labels)) or [corner] != below[0].cells[1:2]
+
+
+def _square(rows: list[Row], above: Row | None) -> tuple[str, list[str], list[list[str]]] | None:
+    """Any word in the corner, the labels and the values."""
+    size, widest = len(rows), max(len(row.cells) for row in rows)
+    if widest > size + 1 or widest < size - 1:
+        return None
+    heads, firsts = above.cells if above else [], [row.cells[0] for row in rows]
+    across = (
+        heads[-size:] if len(heads) in (size, size + 1) and len({*heads[-size:]}) == size else []
+    )
+    if across and across == firsts:
+        skip, labels = 1, firsts
+    elif above and len(heads) > 2 and not across and any(map(NUMBER.fullmatch, heads[2:])):
+        return None  # the row above is one of the table's own
+    elif widest > size or (len({*firsts}) == size and not any(map(_is_value, firsts))):
+        skip, labels = 1, firsts
+        if across and sorted(across) == sorted(firsts):
+            raise rows[0].error("starts a matrix whose rows and columns are in different orders.")
+        if any(map(NUMBER.fullmatch, heads[2:])):
+            return None
+    else:
+        skip, labels = 0, across or [str(index) for index in range(1, size + 1)]
+    grid = [row.cells[skip:] + [""] * (size + skip - len(row.cells)) for row in rows]
+    if len({*labels}) < size or any(
+        len(line) != size or not all(map(_is_value, line)) for line in grid
+    ):
+        return None
+    diagonal = {grid[index][index] for index in range(size)}
+    mirrored = all(grid[i][j] == grid[j][i] for i in range(size) for j in range(i))
+    is_blank = all(map(NO_LINK.fullmatch, diagonal))
+    if not (is_blank or (mirrored and len(diagonal) == 1 and (size > 3 or across))):
+        if across == firsts and not NUMBER.fullmatch(heads[0]):
+            raise rows[0].error("starts a matrix that links nodes to themselves. Put 0 there.")
+        return None
+    corner = heads[0] if len(heads) > size else ""
+    is_headed = across and not NUMBER.fullmatch(corner)
+    is_regular = len({len(row.cells) for row in rows}) in (1, size)  # a square, or stairs
+    if mirrored or is_headed or (is_regular and (size > 4 or _is_triangular(grid))):
+        return corner, labels, grid
+    return None  # a few links with their values can look like this, and so can lists of neighbours
+
+
+def _is_value(cell: str) -> bool:
+    return bool(NO_LINK.fullmatch(cell) or NUMBER.fullmatch(cell))
+
+
+def _is_triangular(grid: list[list[str]]) -> bool:
+    pairs = [(i, j) for i in range(len(grid)) for j in range(i)]
+    return any(all(NO_LINK.fullmatch(grid[p[side]][p[1 - side]]) for p in pairs) for side in (0, 1))
+
+
+def _add(
+    rows: list[Row], labels: list[str], grid: list[list[str]], corner: str, builder: Builder
+) -> None:
+    size = len(labels)
+    cells = {
+        (i, j): cell
+        for i, line in enumerate(grid)
+        for j, cell in enumerate(line)
+        if i != j and not NO_LINK.fullmatch(cell)
+    }
+    sizes = sorted(Counter(cells.values()), key=lambda cell: number(cell) or 0)
+    if len(sizes) > 1:
+        most, next_most = (number(cell) or 0 for cell in (sizes[-1], sizes[-2]))
+        on_diagonal = sizes[-1] == grid[0][0] and most > 1
+        if re.fullmatch(r"9{3,}([.,]0*)?", sizes[-1]) or most >= FAR * next_most or on_diagonal:
+            builder.note(f"{sizes[-1]} is taken to mean that there is no link.")
+            cells = {place: cell for place, cell in cells.items() if cell != sizes[-1]}
+    is_binary = all(number(cell) == 1 for cell in cells.values())
+    if len(cells) == size * (size - 1) and not is_binary:
+        builder.note("Every pair has a value, so each is a link. Put 0 where there is none.")
+    cells = {(i, j): cell for (i, j), cell in cells.items() if i < j or (j, i) not in cells}
+    given = [(rows[i].line, cell) for (i, _), cell in cells.items()]
+    if named := units.heading(corner):
+        measures = values.numbers(given, named.kind)
+    else:
+        measures = [""] * len(given) if is_binary else values.unnamed(given, "The matrix", builder)
+    for label in labels:
+        builder.add_node(label, {})
+    for (i, j), value in zip(cells, measures, strict=True):
+        builder.add_link(labels[i], labels[j], {corner if named else "km": value})
+    builder.cables = True
