@@ -6,7 +6,6 @@ down changes neither, so it leads to notices and to nothing else.
 
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import lru_cache
 from itertools import count
 
 from nps2 import wire
@@ -22,8 +21,6 @@ from nps2.transport.framing import WRAP, dissect
 
 PROBE_AFTER = 0.2  # seconds after a switch joins, by when its neighbours have their guards too
 RETRY_EVERY = 1.0  # seconds, for refused rules
-
-_dissect = lru_cache(maxsize=256)(dissect)  # an agent that is waiting repeats itself
 
 
 class Coordinator:
@@ -74,7 +71,7 @@ class Coordinator:
         self.fabric.take_probe(port, frame, now)
         if self.fabric.is_linked(port):  # so a hello here was flooded by another app
             return []
-        hello = _dissect(frame, wire.Kind.HELLO)
+        hello = dissect(frame, wire.Kind.HELLO)
         if hello is None or not isinstance(hello.terms, wire.Terms):
             return []
         group = self._group(hello.group)

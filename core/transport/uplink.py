@@ -9,7 +9,7 @@ from nps2.transport.framing import PREFIX_SIZE, Template, dissect, unwrap
 from nps2.wire import Kind
 
 HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
-HELLO_EVERY_AT_FIRST = 0.1  # it grows with the wait, or hellos would swamp a slow controller
+HELLO_EVERY_AT_FIRST = 0.1
 CONTROLLER_GONE = 3.5 * HELLO_EVERY
 
 # The problems that pass by themselves while a group starts. Any other needs the user.
@@ -29,7 +29,7 @@ class Uplink:
         self.prefix = Template(Kind.NOTICE, group.id, end).prefix
         self._hellos = [Template(Kind.HELLO, group.id, end, i) for i in range(interfaces)]
         self._group, self._end = group, end
-        self._started_at = self._alone_since = inf
+        self._alone_since = inf
         self._epoch = epoch
         self._latest = b""
         self._heard_at = -inf
@@ -37,10 +37,9 @@ class Uplink:
 
     def hellos(self, status: AgentStatus, now: float, leaving: bool = False) -> list[bytes]:
         """A hello for each interface."""
-        self._started_at = min(self._started_at, now)
-        pause = max(HELLO_EVERY_AT_FIRST, (now - self._started_at) / 5)
-        is_served = self.interfaces and self.problem != UNANSWERED
-        self.hello_at = now + (HELLO_EVERY if is_served else min(pause, HELLO_EVERY))
+        self.hello_at = now + (
+            HELLO_EVERY if self.interfaces and self.problem != UNANSWERED else HELLO_EVERY_AT_FIRST
+        )
         hello = wire.Hello(
             leaving=leaving,
             margin=status.margin,

@@ -55,10 +55,10 @@ def wait_until(
     The timeout starts again whenever `progress` changes, so a slow machine is waited for. If that
     takes long, the user is told `what` for.
     """
+    state = progress()  # which may itself wait, as for an agent to start
     started_at = changed_at = time.monotonic()
-    state = progress()
     while not (value := condition()):
-        now, before, state = time.monotonic(), state, progress()
+        before, state, now = state, progress(), time.monotonic()
         changed_at = changed_at if state == before else now
         if now - changed_at > timeout or now - started_at > max(timeout, LONGEST_WAIT):
             raise Error(failure if isinstance(failure, str) else failure())

@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+import time
 import uuid
 from pathlib import Path
 
@@ -112,6 +113,12 @@ def test_a_busy_process_is_waited_for_and_an_idle_one_is_not(tmp_path, monkeypat
     with pytest.raises(Error, match="The slow one doesn't answer"):
         slow.wait_for(lambda: None)
     slow.stop()
+
+
+def test_a_slow_first_look_at_the_progress_is_not_held_against_the_wait():
+    pauses, answers = iter([0.3]), iter([None, "ready"])
+    progress = lambda: time.sleep(next(pauses, 0))  # noqa: E731
+    assert processes.wait_until(answers.__next__, "", 0.25, progress=progress) == "ready"
 
 
 def test_tc_cuts_and_delays_where_nftables_has_no_egress_hook(monkeypatch, request):

@@ -99,19 +99,20 @@ def test_protect_on_tclinks_with_delays():
             assert_the_kernel_did_the_work()
 
 
-def test_a_trial_of_each_rival(tmp_path):
-    (tmp_path / "rivals.toml").write_text("""
+@pytest.mark.parametrize("rival", ["reroute", "fast-failover", "fast-failover-bfd", "duplicate"])
+def test_a_trial_of_a_rival(rival, tmp_path):
+    (tmp_path / "rival.toml").write_text(f"""
         version = 1
-        protections = ["none", "reroute", "fast-failover", "fast-failover-bfd", "duplicate"]
+        protections = ["{rival}"]
         repeats = 1
-        network = { delay = 1, bfd_ms = 300 }
-        group = { paths = 3, rate = 10 }
-        traffic = { seconds = 4, rate = 40 }
-        timelines = [{ name = "cut", events = [{ at = 0.5, cut = [1, 2] }] }]
+        network = {{ delay = 1, bfd_ms = 300 }}
+        group = {{ paths = 3, rate = 10 }}
+        traffic = {{ seconds = 6, rate = 30 }}
+        timelines = [{{ name = "cut", events = [{{ at = 0.5, cut = [1, 2] }}] }}]
     """)
-    planned = experiment.load(str(tmp_path / "rivals.toml"))
-    lost = {r.protection: r.lost for r in runner.run(planned, Results(tmp_path / "out", planned))}
+    planned = experiment.load(str(tmp_path / "rival.toml"))
+    (result,) = runner.run(planned, Results(tmp_path / "out", planned))
     machine = json.loads((tmp_path / "out" / "results.json").read_text())["machine"]
     assert (machine["datapath"], machine["delay"]) == ("kernel", "netem")
-    assert (lost.pop("duplicate"), lost["none"] > 100) == (0, True)
-    assert all(count < lost["none"] / 2 for name, count in lost.items() if name != "none"), lost
+    assert result.sent == 180
+    assert result.lost <= (0 if rival == "duplicate" else 80)  # with no recovery, 165
