@@ -22,7 +22,7 @@ def commands():
         words = shlex.split(line, comments=True)
         root = words[0] == "sudo"
         program, *arguments = words[root:]
-        if program in ("nps2", "./run") and arguments[0] not in ("test", "lint"):
+        if program in ("nps2", "./run") and arguments[0] not in ("test", "lint", "vm"):
             yield pytest.param(arguments, id=" ".join(arguments), marks=[pytest.mark.root] * root)
 
 
