@@ -62,6 +62,8 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
         "a,,b\nb\u00a0,,c\n",
         "link,here,there\n1,a,b\n2,b,c\n",
         "a:1 b:1\nb:2 c:1\n",
+        ",A,B,C\na,0,5,9.999e+03\nb,5,0,7\nc,9.999e+03,7,0\n",
+        ";a;b;c\na;0;5;9 999\nb;5;0;7\nc;9 999;7;0\n",
         "a b {}\nb c {'weight': 3}\n",
     ],
 )
@@ -91,6 +93,7 @@ def test_an_unnamed_column_is_km_only_on_request():
         ("3 2\n1 2\n1 3\n", "line 1: '3 2' may be a link, or counts"),
         ("1 2 3 4\n2 1 3\n3 1 2\n4 1\n", "line 1: .* a node and its neighbours"),
         (",a,b,c\nb,1,0,1\na,0,1,1\nc,1,1,0\n", "different orders"),
+        (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\nsum,1,2,1", "line 1: .* heads a matrix"),
         ("Topology: ( 5 Nodes, 7 Edges )\n", "BRITE"),
         ('{"elements": [], "connections": []}', "GNPy"),
         ("graph { a -- }", "line 1: it is not valid DOT"),

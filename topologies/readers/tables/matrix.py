@@ -1,7 +1,6 @@
 """Adjacency and distance matrices, with or without labels."""
 
 import re
-from collections import Counter
 
 from nps2.topologies.readers import units
 from nps2.topologies.readers.builder import Builder, number
@@ -11,20 +10,25 @@ from nps2.topologies.readers.tables.headings import MOST_HEADINGS, NUMBER, Row, 
 NO_LINK = re.compile(
     r"|[-–—x×∞]|-1|0+([.,]0*)?(e[-+]?0+)?|inf|infinity|nan|n/?a|none|null", re.IGNORECASE
 )
+NINES = re.compile(
+    r"9{1,3}([.,' \u00a0\u202f]?999)+([.,]0*)?|999([.,]0*)?|9\.99+0*e\+?0?[2-9]", re.I
+)
+NOT_SQUARE = "heads a matrix that doesn't have one row, one column and plain numbers for each node."
 FAR = 50  # times the longest link: such a value stands for none
 
 
 def read(rows: list[Row], builder: Builder) -> bool:
     """Say whether the rows are one, below any titles."""
     for start, row in enumerate(rows[:MOST_HEADINGS]):
-        if _labels(row, rows[start + 1 :]):
-            continue
+        if _labels(row, below := rows[start + 1 :]):
+            if not (found := _square(below, row)):
+                raise row.error(NOT_SQUARE)
+            _add(below, *found, builder)
+            return True
         if end_columns(row.cells):
             break
-        found = len(rows) - start > 2 and _square(rows[start:], rows[start - 1] if start else None)
-        if found:
-            corner, labels, grid = found
-            _add(rows[start:], labels, grid, corner, builder)
+        if len(below) > 1 and (found := _square(rows[start:], rows[start - 1] if start else None)):
+            _add(rows[start:], *found, builder)
             return True
         if start and any(map(NUMBER.fullmatch, rows[start - 1].cells[2:])):
             break  # that row is no title, and has had its chance as the labels
@@ -33,16 +37,18 @@ def read(rows: list[Row], builder: Builder) -> bool:
 
 def _labels(row: Row, below: list[Row]) -> bool:
     """Whether it repeats the first column, and not as the first row of a symmetric matrix does."""
-    if len(below) < 3 or len(row.cells) - len(below) not in (0, 1):
+    if not 2 < len(below) < 2 * len(row.cells):
         return False
-    labels, corner = row.cells[-len(below) :], "".join(row.cells[: -len(below)])
-    firsts = [other.cells[0] for other in below]
-    if {*labels} != {*firsts} or len({*labels}) < len(labels):
+    heads = [cell.casefold() for cell in row.cells]
+    firsts = [other.cells[0].casefold() for other in below]
+    words = {head for head in heads if not _is_value(head)}
+    if len(words.intersection(firsts)) > max(2, len(heads) / 2):
+        return _is_value(below[0].cells[-1]) or _is_value(below[1].cells[-1])
+    labels, corner = heads[-len(below) :], "".join(heads[: -len(below)])
+    if labels != firsts or len({*labels}) < len(labels) or NUMBER.fullmatch(corner):
         return False
-    if labels != firsts:
-        return not corner and len(row.cells) == len(below[0].cells)
     counts = labels in ([str(n + first) for n in range(len(labels))] for first in (0, 1))
-    return counts or not all(map(_is_value, labels)) or [corner] != below[0].cells[1:2]
+    return counts or [corner] != below[0].cells[1:2]
 
 
 def _square(rows: list[Row], above: Row | None) -> tuple[str, list[str], list[list[str]]] | None:
@@ -54,7 +60,7 @@ def _square(rows: list[Row], above: Row | None) -> tuple[str, list[str], list[li
     across = (
         heads[-size:] if len(heads) in (size, size + 1) and len({*heads[-size:]}) == size else []
     )
-    if across and across == firsts:
+    if list(map(str.casefold, across)) == list(map(str.casefold, firsts)):
         skip, labels = 1, firsts
     elif above and len(heads) > 2 and not across and any(map(NUMBER.fullmatch, heads[2:])):
         return None  # the row above is one of the table's own
@@ -96,7 +102,7 @@ def _is_triangular(grid: list[list[str]]) -> bool:
 
 
 def _add(
-    rows: list[Row], labels: list[str], grid: list[list[str]], corner: str, builder: Builder
+    rows: list[Row], corner: str, labels: list[str], grid: list[list[str]], builder: Builder
 ) -> None:
     size = len(labels)
     cells = {
@@ -105,11 +111,11 @@ def _add(
         for j, cell in enumerate(line)
         if i != j and not NO_LINK.fullmatch(cell)
     }
-    sizes = sorted(Counter(cells.values()), key=lambda cell: number(cell) or 0)
+    sizes = sorted({*cells.values()}, key=lambda c: (bool(NINES.fullmatch(c)), number(c) or 0))
     if len(sizes) > 1:
         most, next_most = (number(cell) or 0 for cell in (sizes[-1], sizes[-2]))
         on_diagonal = sizes[-1] == grid[0][0] and most > 1
-        if re.fullmatch(r"9{3,}([.,]0*)?", sizes[-1]) or most >= FAR * next_most or on_diagonal:
+        if NINES.fullmatch(sizes[-1]) or most >= FAR * next_most or on_diagonal:
             builder.note(f"{sizes[-1]} is taken to mean that there is no link.")
             cells = {place: cell for place, cell in cells.items() if cell != sizes[-1]}
     is_binary = all(number(cell) == 1 for cell in cells.values())
