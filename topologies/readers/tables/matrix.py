@@ -21,7 +21,8 @@ def read(rows: list[Row], builder: Builder) -> bool:
     """Say whether the rows are one, below any titles."""
     for start, row in enumerate(rows[:MOST_HEADINGS]):
         if _labels(row, below := rows[start + 1 :]):
-            if not (found := _square(below, row)):
+            found, heads = _square(below, row), list(map(str.casefold, row.cells))
+            if not found or list(map(str.casefold, found[1])) != heads[-len(below) :]:
                 raise row.error(NOT_SQUARE)
             _add(below, *found, builder)
             return True
@@ -70,6 +71,7 @@ def _square(rows: list[Row], above: Row | None) -> tuple[str, list[str], list[li
             raise rows[0].error("starts a matrix whose rows and columns are in different orders.")
         if any(map(NUMBER.fullmatch, heads[2:])):
             return None
+        across = []
     else:
         skip, labels = 0, across or [str(index) for index in range(1, size + 1)]
     grid = [row.cells[skip:] + [""] * (size + skip - len(row.cells)) for row in rows]
@@ -96,6 +98,12 @@ def _is_value(cell: str) -> bool:
     return bool(NO_LINK.fullmatch(cell) or NUMBER.fullmatch(cell))
 
 
+def _size(cell: str) -> float:
+    """However nines are grouped, they are a whole number."""
+    is_grouped = NINES.fullmatch(cell) and "e" not in cell.lower()
+    return 10.0 ** min(300, cell.count("9")) - 1 if is_grouped else number(cell) or 0
+
+
 def _is_triangular(grid: list[list[str]]) -> bool:
     pairs = [(i, j) for i in range(len(grid)) for j in range(i)]
     return any(all(NO_LINK.fullmatch(grid[p[side]][p[1 - side]]) for p in pairs) for side in (0, 1))
@@ -111,13 +119,14 @@ def _add(
         for j, cell in enumerate(line)
         if i != j and not NO_LINK.fullmatch(cell)
     }
-    sizes = sorted({*cells.values()}, key=lambda c: (bool(NINES.fullmatch(c)), number(c) or 0))
+    sizes = sorted({*cells.values()}, key=_size)
     if len(sizes) > 1:
-        most, next_most = (number(cell) or 0 for cell in (sizes[-1], sizes[-2]))
+        most = _size(sizes[-1])
+        next_most = max((size for size in map(_size, sizes) if size < most), default=most)
         on_diagonal = sizes[-1] == grid[0][0] and most > 1
         if NINES.fullmatch(sizes[-1]) or most >= FAR * next_most or on_diagonal:
             builder.note(f"{sizes[-1]} is taken to mean that there is no link.")
-            cells = {place: cell for place, cell in cells.items() if cell != sizes[-1]}
+            cells = {place: cell for place, cell in cells.items() if _size(cell) < most}
     is_binary = all(number(cell) == 1 for cell in cells.values())
     if len(cells) == size * (size - 1) and not is_binary:
         builder.note("Every pair has a value, so each is a link. Put 0 where there is none.")
