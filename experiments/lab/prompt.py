@@ -8,6 +8,7 @@ from mininet import log
 from nps2.errors import Error, InputError
 from nps2.experiments.lab.lab import Lab
 from nps2.plugin import CLI
+from nps2.plugin.system.processes import wait_until
 
 
 class Prompt(CLI):
@@ -72,4 +73,6 @@ class Prompt(CLI):
         """restart distributor|collector|controller: kill it with SIGKILL, and start it again."""
         self.lab.restart(line.strip())
         with suppress(Error):  # `status` will say why
-            self.lab.agents.wait_ready(timeout=2)
+            # A problem from before the restart stands until the two ends have met again.
+            wait_until(lambda: not self.lab.agents.problem(), "", timeout=3)
+            self.lab.agents.wait_ready()
