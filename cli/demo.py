@@ -57,7 +57,8 @@ def _view(moment: demo.Moment) -> RenderableType:
         cell + Text(f" {name}", "dim") for cell, name in zip(CELLS.values(), LEGEND, strict=True)
     )
     cut = " and ".join(map(str, moment.cut))
-    phase = f"Cut: path{'s' * (len(moment.cut) > 1)} {cut}." if cut else "All links are up."
+    noun = "link" if moment.status.hazard else "path"
+    phase = f"Cut: {noun}{'s' * (len(moment.cut) > 1)} {cut}." if cut else "All links are up."
     losses = (
         f"Sent {moment.protected.sent:,}. Lost with protection: {moment.protected.lost:,}. "
         f"Without: {moment.unprotected.lost:,}."
@@ -69,7 +70,7 @@ def _view(moment: demo.Moment) -> RenderableType:
 def _summary(lab: Lab, outcome: demo.Outcome) -> Table:
     streams = outcome.last.protected, outcome.last.unprotected
     recovered = outcome.last.status.agents[End.SINK].counters.symbols_recovered
-    ideal = float(lab.group.schedule().capacity)
+    ideal = float(lab.code.schedule().capacity)
     table = display.table("", f">{lab.group.scheme.upper()}", ">no protection")
     table.add_row("packets sent", *(f"{stream.sent:,}" for stream in streams))
     table.add_row("packets lost", *(f"{stream.lost:,}" for stream in streams), style="bold")

@@ -12,7 +12,8 @@ from nps2.errors import SPELLING, Error, InputError, spelled_as
 COMMANDS = {
     "demo": "stream packets, cut two links, and count what is lost",
     "schedule": "print which path carries what in each round",
-    "plan": "find disjoint paths of least cost in a network",
+    "plan": "find protected paths between two sites, with their cost and downtime",
+    "survey": "plan for every pair of sites in a network",
     "topologies": "list the built-in networks and their best-connected sites",
     "lab": "open Mininet's prompt on a protected network",
     "experiment": "run a scenario, and write its figures and report",

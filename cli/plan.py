@@ -2,58 +2,60 @@
 
 import argparse
 import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from math import inf
 from pathlib import Path
 from typing import Any
 
 from nps2 import display, flags, progress
-from nps2.controller.planning.planner import Plan
+from nps2.controller.planning.downtime import Reliability, downtime
+from nps2.controller.planning.planner import copying
+from nps2.controller.planning.plans import Plan
 from nps2.controller.planning.sites import Sites
 from nps2.errors import plural
-from nps2.settings import Group, Weight
+from nps2.settings import PLANNING, Group, Weight
 
 FORMAT_VERSION = 1
+SHOWN_FATAL = 12
+UNITS = {"days": 2 * 86_400, "h": 2 * 3600, "min": 2 * 60}  # each from twice its length
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     flags.add(parser, Sites, positional=["topology"])
-    flags.add(parser, Group, only=("paths", "failures", "disjoint", "weight"))
+    flags.add(parser, Group, only=PLANNING)
+    flags.add(parser, Reliability)
     parser.add_argument("--draw", type=Path, metavar="FILE", help="draw it, to SVG, PNG or PDF")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def run(options: argparse.Namespace) -> None:
     # Two paths are a fair thing to ask for, with the protection that they can give.
-    asked = Group.parse(flags.given(options, Group) | {"failures": 0}).paths
-    group = flags.read(options, Group, {"failures": min(2, asked - 1)} if asked else {})
+    asked = Group.parse(flags.given(options, Group) | {"failures": 0})
+    fewer = asked.count and not (asked.overlaps or asked.route)
+    group = flags.read(
+        options, Group, {"failures": min(2, (asked.count or 0) - 1)} if fewer else {}
+    )
+    reliability = flags.read(options, Reliability)
     with progress.shown():
         plan = flags.read(options, Sites).plan(group)
-        report = _report(plan, group)
+        report = _report(plan, group, reliability)
         if options.draw:
-            from nps2.experiments.drawing.plan import draw  # matplotlib is slow to import
+            from nps2.experiments.drawing import files  # matplotlib is slow to import
+            from nps2.experiments.drawing.plan import picture
 
             progress.step("Drawing")
-            draw(plan, options.draw)
+            files.save(lambda: picture(plan), options.draw)
     if options.json:
         print(json.dumps(report))
     else:
-        _print(plan, report)
+        _print(plan, group, report)
 
 
-def _report(plan: Plan, group: Group) -> dict[str, Any]:
-    topology, n, t = plan.topology, len(plan.paths), group.failures
-    notes = list(topology.notes)
-    if unknown := sum(link.km is None for link in topology.links):
-        which = "" if unknown == len(topology.links) else f" for {plural(unknown, 'link')}"
-        if plan.weight is Weight.HOPS and (group.weight is Weight.KM or not topology.ends):
-            notes.append(f"Lengths are unknown{which}, so the plan is by hops.")
-    if group.weight is Weight.DELAY and plan.weight is Weight.HOPS:
-        notes.append("Delays are unknown, so the plan is by hops.")
-    for index, count in plan.uses.items():
-        if count > 1:
-            a, b = (
-                topology.names[end] for end in (topology.links[index].a, topology.links[index].b)
-            )
-            notes.append(f"{count} paths share the access link {a}–{b}, so it is not protected.")
+def _report(plan: Plan, group: Group, reliability: Reliability) -> dict[str, Any]:
+    from nps2.controller.planning.bound import lower_bound  # scipy is slow to import
+
+    topology, down, bound = plan.topology, downtime(plan, reliability), lower_bound(plan)
     return {
         "version": FORMAT_VERSION,
         "topology": {
@@ -65,6 +67,7 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
             {
                 "nodes": path.nodes,
                 "labels": [topology.names[node] for node in path.nodes],
+                "links": path.links,
                 "hops": path.hops,
                 "km": None if path.km is None else round(path.km, 3),
                 "ms": None if path.ms is None else round(path.ms, 3),
@@ -72,46 +75,106 @@ def _report(plan: Plan, group: Group) -> dict[str, Any]:
             }
             for path in plan.paths
         ],
+        "needed": plan.needed,
+        "overlap": plan.overlap,
         "disjoint": plan.disjoint,
         "weight": plan.weight,
-        "failures": t,
-        "capacity": (n - t) / n,
+        "failures": plan.failures,
+        "fatal": plan.fatal,
+        "capacity": plan.needed / len(plan.paths),
+        "mbit": None if min(plan.rates) == inf else plan.needed * min(plan.rates),
         "skew_ms": None if plan.skew_ms is None else round(plan.skew_ms, 3),
         "link_hops": {
-            "coding": sum(path.hops for path in plan.paths) / (n - t),
-            "duplication": sum(path.hops for path in plan.again(t + 1, Weight.HOPS).paths),
+            "coding": plan.link_hops,
+            "duplication": round(copying(plan, Weight.HOPS).link_hops),
+            # It is for all failures that leave a way, and a plan may have been let off some.
+            "lower_bound": round(bound, 3) if bound <= plan.link_hops + 1e-6 else None,
         },
-        "notes": notes,
+        "downtime_s": down and asdict(down),
+        "notes": list(_notes(plan, group)),
     }
 
 
-def _print(plan: Plan, report: dict[str, Any]) -> None:
-    topology, n, t = plan.topology, len(plan.paths), report["failures"]
-    shown = {"km": ",.0f", "ms": ".2f"} | (
-        {"mbit": ",g"} if any(p.mbit for p in plan.paths) else {}
-    )
+def _notes(plan: Plan, group: Group) -> Iterator[str]:
+    topology = plan.topology
+    yield from topology.notes
+    if unknown := sum(link.km is None for link in topology.links):
+        which = "" if unknown == len(topology.links) else f" for {plural(unknown, 'link')}"
+        chosen = plan.weight is Weight.HOPS and not group.route
+        if chosen and (group.weight is Weight.KM or not topology.ends):
+            yield f"Lengths are unknown{which}, so the plan is by hops."
+    if group.weight is Weight.DELAY and plan.weight is Weight.HOPS:
+        yield "Delays are unknown, so the plan is by hops."
+    for index, count in () if plan.overlap else plan.uses.items():
+        if count > 1:
+            link = topology.links[index]
+            a, b = topology.names[link.a], topology.names[link.b]
+            yield f"{count} paths share the access link {a}–{b}, so it is not protected."
+    if not group.overlaps and inf > max(plan.rates) >= 2 * min(plan.rates):
+        yield "The slowest path sets the pace. With --overlap a fat link carries several."
+
+
+def _print(plan: Plan, group: Group, report: dict[str, Any]) -> None:
+    topology, n, t = plan.topology, len(plan.paths), plan.failures
+    shown = {"km": ",.0f", "ms": ".2f"} | ({"mbit": ",g"} if report["mbit"] else {})
     table = display.table(">path", ">hops", ">km", ">ms", *[">Mbit/s"] * ("mbit" in shown), "route")
     for number, path in enumerate(report["paths"], 1):
         figures = (
             "–" if path[key] is None else format(path[key], form) for key, form in shown.items()
         )
         table.add_row(str(number), str(path["hops"]), *figures, " – ".join(path["labels"]))
-    coding, copies = report["link_hops"]["coding"], report["link_hops"]["duplication"]
-    if coding == copies:
-        verdict = "Coding saves nothing here."
-    elif coding < copies:
-        verdict = f"Coding saves {1 - coding / copies:.0%}."
-    else:
-        verdict = f"Coding doesn't pay here: it costs {coding / copies - 1:.0%} more."
+    carried = f", or {report['mbit']:,.4g} Mbit/s" if report["mbit"] else ""
     lines = [
-        f"Capacity against {plural(t, 'failure')}: {n - t}/{n} = {report['capacity']:.3f}",
+        f"Capacity {plan.promise}: {plan.needed}/{n} = {report['capacity']:.3f}{carried}",
         f"Delay skew: {'unknown' if plan.skew_ms is None else f'{plan.skew_ms:.2f} ms'}",
-        f"Link-hops a packet: {coding:.1f}, beside {copies} for plain duplication on "
-        f"{plural(t + 1, 'path')}. {verdict}",
-        *(f"Note: {note}" for note in report["notes"]),
+        _cost(plan, **report["link_hops"]),
+        _downtime(**report["downtime_s"])
+        if report["downtime_s"]
+        else "Downtime a year: unknown without lengths. Try --availability 0.999.",
     ]
-    title = (
-        f"{topology.name} ({len(topology.nodes):,} nodes, {len(topology.links):,} links): "
-        f"{plural(n, f'{plan.disjoint}-disjoint path')} of least total {plan.weight}"
+    if plan.fatal and t:
+        within = f" within {group.max_ms:g} ms" if group.max_ms else ""
+        lines.append(f"No scheme survives these, which leave no way{within}:")
+        lines += [f"  {' + '.join(failure)}" for failure in plan.fatal[:SHOWN_FATAL]]
+        if more := plan.fatal[SHOWN_FATAL:]:
+            lines.append(f"  and {len(more):,} more, which --json lists")
+    lines += [f"Note: {note}" for note in report["notes"]]
+    how = (
+        "as given" if group.route else f"{'by' if plan.overlap else 'of least total'} {plan.weight}"
     )
+    size = f"{len(topology.nodes):,} nodes, {len(topology.links):,} links"
+    title = f"{topology.name} ({size}): {plan.shape} {how}"
     display.console().print(title, "", table, "", *lines, sep="\n")
+
+
+def _cost(plan: Plan, coding: float, duplication: int, lower_bound: float | None) -> str:
+    if plan.needed == 1:
+        verdict = "One path is enough, so this is plain copying. Coding saves nothing here."
+    elif coding == duplication:
+        verdict = "Coding saves nothing here."
+    elif coding < duplication:
+        verdict = f"Coding saves {1 - coding / duplication:.0%}."
+    else:
+        verdict = f"Coding doesn't pay here: it costs {coding / duplication - 1:.0%} more."
+    copies = "" if plan.overlap or plan.copies else f" on {plural(plan.failures + 1, 'path')}"
+    bound = f" No scheme can do with under {lower_bound:.1f}." if lower_bound else ""
+    return (
+        f"Link-hops a packet: {coding:.1f}, beside {duplication} for plain duplication{copies}. "
+        f"{verdict}{bound}"
+    )
+
+
+def _downtime(
+    plan: float, one_path: float, one_plus_one: float | None, network: tuple[float, float]
+) -> str:
+    least, most = map(_duration, network)
+    pair = "" if one_plus_one is None else f", {_duration(one_plus_one)} for 1+1"
+    return (
+        f"Downtime a year: {_duration(plan)}, beside {_duration(one_path)} for one path{pair}, and "
+        f"{least if least == most else f'{least} to {most}'} for which the network has no way."
+    )
+
+
+def _duration(seconds: float) -> str:
+    unit, twice = next(((u, least) for u, least in UNITS.items() if seconds >= least), ("s", 2))
+    return f"{float(f'{2 * seconds / twice:.3g}'):g} {unit}"

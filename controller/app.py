@@ -39,7 +39,7 @@ class Nps2(BaseApp):  # type: ignore[misc]
         settings = self.settings or ControllerSettings.parse(
             read_config(config)["controller"], str(config)
         )
-        self._logic = Coordinator(time.time_ns() // 1_000_000)
+        self._logic = Coordinator(time.time_ns() // 1_000_000, framework.start_thread)
         self._charts = None if settings.topology else chart.Reader()
         if settings.topology:
             self._logic.fabric.chart(load(settings.topology).numbered(), time.monotonic())

@@ -1,7 +1,8 @@
 """The controller's logic, without Ryu or I/O: events in, commands for the switches out.
 
 After each event, the rules that should be there are compared with those that are. A link going
-down changes neither, so it leads to notices and to nothing else.
+down changes neither, so it leads to notices and, unless a group asks to be reprotected, to no
+more.
 """
 
 from collections import defaultdict
@@ -13,26 +14,29 @@ from nps2.controller import rules
 from nps2.controller.commands import Barrier, Command, Send
 from nps2.controller.fabric import PROBE_EVERY, Fabric, PortState
 from nps2.controller.groups import GroupState
-from nps2.controller.rules import Port, Rule
+from nps2.controller.jobs import Start, at_once
+from nps2.controller.rules import Memo, Port, Rule
 from nps2.controller.status import ControllerStatus
 from nps2.controller.table import Table
 from nps2.settings import End
 from nps2.transport.framing import WRAP, dissect
 
 PROBE_AFTER = 0.2  # seconds after a switch joins, by when its neighbours have their guards too
+PROBE_AGAIN = 0.15  # while a group is finding out which links are left
 RETRY_EVERY = 1.0  # seconds, for refused rules
 
 
 class Coordinator:
-    def __init__(self, epoch: int) -> None:
-        self.fabric = Fabric()
+    def __init__(self, epoch: int, aside: Start = at_once) -> None:
+        """`aside` starts work that is too long to hold up the other events."""
+        self.fabric, self._aside = Fabric(), aside
         self._epochs = count(epoch)  # a group that is set up anew starts its notices anew
         self._groups: dict[int, GroupState] = {}
         self._tables: dict[int, Table] = {}  # of each connected switch
         self._told: dict[tuple[int, End], bytes] = {}  # each agent's latest notice
         self._synced: object = None  # the routes that the tables were last brought in line with
         self._flow_changes = 0
-        self._probe_at = self._retry_at = 0.0
+        self._probe_at = self._probed_at = self._retry_at = 0.0
 
     def switch_joined(
         self,
@@ -51,7 +55,9 @@ class Coordinator:
         self._tables[switch], self._synced = Table(switch, found, private), None
         for rule in self._tables[switch].rules:
             if hop := rules.read_back(switch, rule):
-                self._group(hop[0].group).adopt(*hop)
+                rules.adopt(self._group(hop[0].group).adopted(hop[0].generation).routes, *hop)
+            elif memo := Memo.read(rule):
+                self._group(memo.group).adopted(memo.generation).memo = memo
         self._probe_at = now + PROBE_AFTER
         return self._update(now)
 
@@ -108,9 +114,12 @@ class Coordinator:
         if now >= self._retry_at:
             self._retry_at = now + RETRY_EVERY
             commands += [command for table in self._tables.values() for command in table.retry()]
+        if any(group.wants_probes for group in self._groups.values()):
+            self._probe_at = min(self._probe_at, self._probed_at + PROBE_AGAIN)
         if now >= self._probe_at and not self.fabric.awaits_switches(now):
             # A switch may go on dropping probes for a moment after it has confirmed its trap.
             self._probe_at = now + (PROBE_EVERY if self.fabric.settled(now) else PROBE_AFTER)
+            self._probed_at = now
             self.fabric.expire(now)
             commands += self._probes(self.fabric.ports())
         return commands
@@ -123,7 +132,8 @@ class Coordinator:
 
     def _group(self, id: int) -> GroupState:
         if id not in self._groups:
-            self._groups[id] = GroupState(id, self.fabric, self._tables, next(self._epochs) & WRAP)
+            epoch = next(self._epochs) & WRAP
+            self._groups[id] = GroupState(id, self.fabric, self._tables, epoch, self._aside)
         return self._groups[id]
 
     def _probes(self, ports: Iterable[Port]) -> list[Command]:
@@ -132,19 +142,17 @@ class Coordinator:
     def _update(self, now: float) -> list[Command]:
         commands = self._rule_changes()
         for group in self._groups.values():
-            if group.routes and not group.confirmed:
-                tables = (self._tables.get(h.switch) for route in group.routes for h in route if h)
-                group.confirmed = not any(table and table.barriers for table in tables)
+            group.confirm()
         return commands + self._notices(now)
 
     def _rule_changes(self) -> list[Command]:
-        routes = {id: [list(route) for route in group.routes] for id, group in self._groups.items()}
-        if routes == self._synced:
+        state = {id: [g.state for g in group.generations] for id, group in self._groups.items()}
+        if state == self._synced:
             return []
-        self._synced = routes
+        self._synced = state
         wanted: dict[int, set[Rule]] = defaultdict(set)
-        for id in routes:
-            for switch, rule in rules.rules_for(id, routes[id]):
+        for id, group in self._groups.items():
+            for switch, rule in (each for g in group.generations for each in g.rules(id)):
                 wanted[switch].add(rule)
         commands = [c for switch, table in self._tables.items() for c in table.hold(wanted[switch])]
         self._flow_changes += sum(not isinstance(command, Barrier) for command in commands)

@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import Enum, auto
+from math import inf
 
 from nps2 import wire
 from nps2.controller.rules import Port
@@ -33,6 +34,7 @@ class Fabric:
         self._discovered_at = 0.0  # when there was last a new switch or link; a flap is no news
         self._peers: dict[Port, Port] = {}
         self._heard: dict[frozenset[Port], float] = {}  # when each link last carried a probe
+        self._arrived: dict[Port, float] = {}  # and when one last came in by each port
         self._probes: dict[Port, bytes] = {}
         self._origins: dict[bytes, Port] = {}  # by a probe less its start, which a trap alters
         self._own_names: dict[int, str] = {}
@@ -76,14 +78,24 @@ class Fabric:
         """Whether the port leads to another switch."""
         return port in self._peers
 
-    def wires(self) -> list[Wire]:
-        """The links that are up."""
-        pairs = (pair for pair in self._peers.items() if pair[0] < pair[1])
-        return sorted(pair for pair in pairs if all(map(self.is_up, pair)))
+    def known_wires(self) -> list[Wire]:
+        return sorted(pair for pair in self._peers.items() if pair[0] < pair[1])
+
+    def wires(self, probed_since: float = -inf) -> list[Wire]:
+        """The links that are up, and have carried a probe each way since that time."""
+
+        def works(port: Port) -> bool:
+            return self.is_up(port) and self._arrived.get(port, -inf) >= probed_since
+
+        return [pair for pair in self.known_wires() if all(map(works, pair))]
+
+    @property
+    def longest_delay(self) -> float:
+        """Of any link, in seconds."""
+        return max((link.delay_ms or 0 for link in self._chart.links), default=0) / 1000
 
     def settled(self, now: float) -> bool:
-        slowest = max((link.ms or 0 for link in self._chart.links), default=0) / 1000
-        if now - self._discovered_at > SETTLE + slowest:
+        if now - self._discovered_at > SETTLE + self.longest_delay:
             return True
         expected = Counter(frozenset((link.a, link.b)) for link in self._chart.links)
         found = Counter(frozenset((a.switch, b.switch)) for a, b in self._peers.items() if a < b)
@@ -111,7 +123,7 @@ class Fabric:
         link = frozenset((origin, port))
         if link not in self._heard:
             self._discovered_at = now
-        self._heard[link] = now
+        self._heard[link] = self._arrived[port] = now
         if self._peers.get(port) == origin:
             return
         for end in (origin, port):
@@ -127,14 +139,15 @@ class Fabric:
             a: b for a, b in self._peers.items() if now - heard[frozenset((a, b))] < LINK_GONE
         }
 
-    def topology(self) -> Topology:
-        """The working network, with datapath ids for ids and a link for each of `wires`."""
-        switches = sorted(self.switches, key=self._place)
+    def topology(self, wires: Sequence[Wire]) -> Topology:
+        """The network, with datapath ids for ids and a link for each of `wires`."""
+        ends = (port.switch for pair in wires for port in pair)
+        switches = sorted({*self.switches, *ends}, key=self._place)
         charted = defaultdict(list)  # parallel links take theirs in the order of their ports
         for link in self._chart.links:
             charted[frozenset((link.a, link.b))].append(link)
         links = []
-        for a, b in self.wires():
+        for a, b in wires:
             known = charted[frozenset((a.switch, b.switch))]
             links.append(replace(known.pop(0) if known else Link(0, 0), a=a.switch, b=b.switch))
         return Topology("the network", tuple(Node(s, self.name(s)) for s in switches), tuple(links))

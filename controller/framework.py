@@ -1,5 +1,6 @@
 """Ryu or os-ken, whichever is loading an app, under one set of names."""
 
+import _thread
 import sys
 from collections.abc import Callable
 from importlib import import_module
@@ -45,6 +46,12 @@ def keep_for(app: Any, is_its_own: Callable[[Any], bool]) -> None:
         return [app.name] if is_its_own(getattr(event, "msg", None)) else everyone(event, state)
 
     source.get_observers = observers
+
+
+def start_thread(work: Callable[[], None]) -> None:
+    """A real thread, even under eventlet: a green one would never yield while it computes."""
+    patcher = sys.modules.get("eventlet.patcher")
+    (patcher.original("_thread") if patcher else _thread).start_new_thread(work, ())
 
 
 def is_up(port: Any) -> bool:

@@ -2,39 +2,101 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import networkx as nx
 
-from nps2.controller.fabric import Fabric
+from nps2 import wire
+from nps2.controller.fabric import Fabric, Wire
+from nps2.controller.planning import failures
 from nps2.controller.planning.planner import plan_for
+from nps2.controller.planning.ways import mask_of
 from nps2.controller.rules import Port, Route, hops_through
 from nps2.errors import InputError
 from nps2.settings import Disjoint, End, Group
+from nps2.topologies import risks
 from nps2.topologies.graph import Link, Node, NodeId
 
 Access = Mapping[End, Sequence[Port]]  # the switch ports that each agent is plugged into
+MOST_HAZARDS = 64  # that a notice has room for
 
 
-def find_routes(fabric: Fabric, access: Access, group: Group) -> list[Route]:
-    """Routes that are disjoint from host to host, or failing that between the edge switches."""
-    if not all(access.values()):
-        raise InputError("The agents have no working link to a switch.")
-    topology, own = fabric.topology(), [(end, port) for end in End for port in access[end]]
-    topology = replace(
-        topology,
-        nodes=(*topology.nodes, *(Node(end, f"the {end}", is_host=True) for end in End)),
-        links=(*topology.links, *(Link(end, port.switch, km=0) for end, port in own)),
-    )
-    link_ports: list[Sequence[Port]] = [*fabric.wires(), *([port] for _, port in own)]
-    routes: list[Route] = []
-    for path in plan_for(topology, End.SOURCE, End.SINK, group).paths:
-        steps = zip(path.nodes, path.links, strict=False)
-        routes.append(
-            [*hops_through([p for node, i in steps for p in _leaving(node, link_ports[i])])]
+class Routed(NamedTuple):
+    routes: list[Route]
+    needed: int
+
+
+class Wiring:
+    """The fabric and the agents' hosts at one moment, so that another thread can plan on them."""
+
+    def __init__(self, fabric: Fabric, wires: Sequence[Wire], access: Access) -> None:
+        switches, own = fabric.topology(wires), [(end, p) for end in End for p in access[end]]
+        self.topology = replace(
+            switches,
+            nodes=(*switches.nodes, *(Node(end, f"the {end}", is_host=True) for end in End)),
+            links=(*switches.links, *(Link(end, port.switch, km=0) for end, port in own)),
         )
-    return routes
+        self.ports: list[Sequence[Port]] = [*wires, *([port] for _, port in own)]  # of each link
+        self._is_plugged_in = all(access.values())
+
+    def routes(self, group: Group) -> Routed:
+        """Disjoint ones are so from host to host, or failing that between the edge switches."""
+        if not self._is_plugged_in:
+            raise InputError("The agents have no working link to a switch.")
+        plan = plan_for(self.topology, End.SOURCE, End.SINK, group)
+        routes: list[Route] = []
+        for path in plan.paths:
+            steps = zip(path.nodes, path.links, strict=False)
+            routes.append(
+                [*hops_through([p for n, i in steps for p in _leaving(n, self.ports[i])])]
+            )
+        return Routed(routes, plan.needed)
+
+    def routes_round(self, group: Group, whole: "Wiring") -> Routed:
+        """On what is left of `whole`: as the group asks, or else as near to it as can be."""
+        places = {tuple(ports): place for place, ports in enumerate(whole.ports)}
+        kept = [places.get(tuple(ports), -1) for ports in self.ports]
+        shared = risks.resolve(group.risks, whole.topology, strict=False)
+        left = risks.among(shared, kept, self.topology)
+        asked = group.model_copy(update={"route": (), "risks": left})
+        for changes in ({}, {"paths": None}, {"paths": None, "overlap": True}):
+            with suppress(InputError):
+                return self.routes(asked.but(**changes))
+        return self.routes(asked.but(paths=None, overlap=True, max_ms=None))
+
+    def hazards(self, routes: Sequence[Route], group: Group) -> list[int]:
+        """For each thing that may fail, the routes that it takes down, as a mask.
+
+        What every route needs to leave a host is left out: `shared` names it.
+        """
+        links = {port: index for index, ports in enumerate(self.ports) for port in ports}
+        hops = [[hop for hop in route if hop] for route in routes]
+        masks = [mask_of(links[p] for hop in way for p in hop.ports if p in links) for way in hops]
+        shared = risks.resolve(group.risks, self.topology, strict=False)
+        ends, sole = set[NodeId](End), set()
+        for end in End:
+            own = {i: link.b for i, link in enumerate(self.topology.links) if link.a == end}
+            ends |= set(own.values()) if len(set(own.values())) == 1 else set()
+            sole |= {1 << link for link in own if len(own) == 1}
+        unsure = wire.mask(p for p, route in enumerate(routes, 1) if not (route and all(route)))
+        things = failures.hazards(self.topology, ends, group.disjoint, shared)
+        hits = {failures.hits(thing, masks) | unsure for thing in things if thing.links not in sole}
+        worst = sorted(hit for hit in hits if not any(hit | o == o != hit for o in hits))
+        while len(worst) > MOST_HAZARDS:  # two taken for one only understate the margin
+            worst = [*worst[2:], worst[0] | worst[1]]
+        return worst
+
+
+def wiring_with(fabric: Fabric, routes: Sequence[Route], access: Access) -> Wiring:
+    """With all that is known to be there, though it be down, and all that these routes cross."""
+    steps = (step for route in routes for step in pairwise(route))
+    crossed = [(a.ports[1], b.ports[0]) for a, b in steps if a and b]
+    wires = {*fabric.known_wires(), *((min(pair), max(pair)) for pair in crossed)}
+    used = {end: {end_port(route, end) for route in routes} | {*access.get(end, ())} for end in End}
+    return Wiring(fabric, sorted(wires), {end: sorted(filter(None, used[end])) for end in End})
 
 
 def mend(
@@ -80,8 +142,8 @@ def end_port(route: Route, end: End) -> Port | None:
     return hop.ports[side] if hop else None
 
 
-def shared(name: Callable[[int], str], routes: Sequence[Route]) -> Iterator[str]:
-    """Name what more than one path depends on, given what to call each switch."""
+def shared(name: Callable[[int], str], routes: Sequence[Route], spare: int = 1) -> Iterator[str]:
+    """Name what more than `spare` paths depend on, given what to call each switch."""
     yield "the two agents' hosts"
     for end in End:
         by_port: dict[Port, list[int]] = defaultdict(list)
@@ -89,9 +151,9 @@ def shared(name: Callable[[int], str], routes: Sequence[Route]) -> Iterator[str]
             if port := end_port(route, end):
                 by_port[port].append(path)
         for port, paths in by_port.items():
-            if len(paths) > 1:
+            if len(paths) > spare:
                 yield f"the {end}'s access link to {name(port.switch)} ({len(paths)} paths)"
     switches = Counter(hop.switch for route in routes for hop in route if hop)
     for switch, count in switches.items():
-        if count > 1:
+        if count > spare:
             yield f"switch {name(switch)} ({count} paths)"

@@ -70,6 +70,30 @@ class Place(NamedTuple):
     path: int
     hops: int
     hop: int  # from 0
+    generation: int = 0
+
+
+class Memo(NamedTuple):
+    """What the routes alone don't tell of a plan. It is kept in a rule that no frame matches."""
+
+    group: int
+    generation: int
+    needed: int
+    digest: int  # of the settings that it was planned for
+
+    @property
+    def rule(self) -> "Rule":
+        label = wire.label(self.group, End.SINK, 0, self.generation)
+        note = bytes([0x02, self.needed, *self.digest.to_bytes(4)]).hex(":")
+        match = {"eth_dst": label, "eth_src": note}
+        return Rule.of(group_cookie(self.group), DROP, eth_type=wire.ETHER_TYPE, **match)
+
+    @classmethod
+    def read(cls, rule: "Rule") -> "Memo | None":
+        match, group = dict(rule.match), rule.cookie >> 24 & 0xFFFF
+        label, note = (_address(match.get(field)) for field in ("eth_dst", "eth_src"))
+        memo = cls(group, wire.generation_of(label), note[1], int.from_bytes(note[2:]))
+        return memo if memo.needed and memo.rule == rule else None
 
 
 def standing(private: bool) -> set[Rule]:
@@ -97,7 +121,9 @@ def hops_through(ports: Sequence[Port]) -> list[Hop]:
     return [Hop(a.switch, a.number, b.number) for a, b in zip(ports[::2], ports[1::2], strict=True)]
 
 
-def rules_for(group: int, routes: Sequence[Route]) -> Iterator[tuple[int, Rule]]:
+def rules_for(
+    group: int, routes: Sequence[Route], generation: int = 0
+) -> Iterator[tuple[int, Rule]]:
     """Each rule of a group, in both directions, with its switch."""
     for path, route in enumerate(routes, 1):
         for index, hop in enumerate(route):
@@ -106,7 +132,7 @@ def rules_for(group: int, routes: Sequence[Route]) -> Iterator[tuple[int, Rule]]
             cookie = group_cookie(group) | len(routes) << 16 | len(route) << 8 | index
             ways = {End.SINK: (hop.ingress, hop.egress), End.SOURCE: (hop.egress, hop.ingress)}
             for towards, (ingress, egress) in ways.items():
-                label = wire.label(group, towards, path)
+                label = wire.label(group, towards, path, generation)
                 yield (
                     hop.switch,
                     Rule.of(
@@ -120,12 +146,13 @@ def read_back(switch: int, rule: Rule) -> tuple[Place, Hop] | None:
     match = dict(rule.match)
     group, paths, hops, index = rule.cookie >> 24 & 0xFFFF, *(rule.cookie & 0xFFFFFF).to_bytes(3)
     ingress, label = match.get("in_port"), match.get("eth_dst")
-    path = int(label[-2:], 16) if isinstance(label, str) else 0
+    path, generation = _address(label)[5], wire.generation_of(_address(label))
     if not (isinstance(ingress, int) and 1 <= path <= paths and index < hops):
         return None
     ports = (ingress, rule.output)
-    forward = label == wire.label(group, End.SINK, path)
-    return Place(group, paths, path, hops, index), Hop(switch, *(ports if forward else ports[::-1]))
+    forward = label == wire.label(group, End.SINK, path, generation)
+    place = Place(group, paths, path, hops, index, generation)
+    return place, Hop(switch, *(ports if forward else ports[::-1]))
 
 
 def adopt(routes: list[Route], place: Place, hop: Hop) -> None:
@@ -138,3 +165,8 @@ def adopt(routes: list[Route], place: Place, hop: Hop) -> None:
             route += [None] * place.hops
         if len(route) == place.hops and route[place.hop] is None:
             route[place.hop] = hop
+
+
+def _address(value: object) -> bytes:
+    """A match's MAC address. One that is masked or absent reads as zeros."""
+    return bytes.fromhex(value.replace(":", "")) if isinstance(value, str) else bytes(6)

@@ -31,6 +31,8 @@ class GroupStatus:
     paths: tuple[RouteStatus, ...]
     shared: tuple[str, ...]  # where disjointness ends
     agents: dict[End, AgentReport]
+    needed: int = 0  # how many of the paths must arrive
+    generation: int = 0  # of the paths: it changes when they are planned round a failure
 
 
 @dataclass(frozen=True)

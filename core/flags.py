@@ -11,7 +11,13 @@ S = TypeVar("S", bound=Settings)
 
 _METAVARS = {
     "id": "ID",
-    "paths": "N",
+    "paths": "N|best",
+    "risks": "FILE",
+    "route": "A,B,C",
+    "reprotect": "SECONDS",
+    "km_per_cut": "KM",
+    "availability": "SHARE",
+    "sample": "PAIRS",
     "failures": "T",
     "connections": "N",
     "protection": "PATH",

@@ -3,17 +3,33 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 QUIET, EVERY = 2.0, 5.0  # seconds before the first word, and between words
 
-_step = [""]
+T = TypeVar("T")
+
+_step = [""]  # the outermost is the one that is told
 
 
 def step(doing: str) -> None:
     """Name what is begun now. Nothing shows unless a command has asked for it."""
-    _step[0] = doing
+    _step[-1] = doing
+
+
+def counted(things: Iterable[T], total: int, noun: str) -> Iterator[T]:
+    """Tell how many are done, instead of the steps within each."""
+    place = len(_step) - 1
+    _step.append("")
+    try:
+        _step[place] = f"0 of {total:,} {noun}"
+        for done, thing in enumerate(things, 1):
+            _step[place] = f"{done:,} of {total:,} {noun}"
+            yield thing
+    finally:
+        _step.pop()
 
 
 @contextmanager

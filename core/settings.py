@@ -1,16 +1,36 @@
 """Validated settings. The same types serve the command line, files and the API."""
 
 import difflib
-from collections.abc import Mapping
+import json
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
-from typing import Any, Self
+from os import PathLike
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from nps2.errors import InputError
 from nps2.schedule import Schedule, Scheme
 
 MAX_PATHS = 64  # sets of paths travel as 64-bit masks
+WISHES = ("overlap", "risks", "max_ms", "route", "reprotect")  # beyond the paper's disjoint paths
+PLANNING = ("paths", "failures", "disjoint", "weight", "overlap", "risks", "max_ms", "route")
+
+RiskTable = dict[str, tuple[str, ...]]  # each risk's links and nodes, by their names
+
+
+def listed(names: Iterable[object]) -> str:
+    """Names with commas between them, as in a CSV file."""
+    quoted = ('"' + str(name).replace('"', '""') + '"' for name in names)
+    return ",".join(q if {",", '"'} & set(q[1:-1]) else q[1:-1] for q in quoted)
 
 
 class End(StrEnum):
@@ -63,6 +83,7 @@ class Settings(BaseModel):
         """The command-line flags that give these settings."""
         flags = []
         for name, value in self.model_dump(mode="json", exclude_defaults=True).items():
+            value = json.dumps(value) if isinstance(value, dict) else value
             values = value if isinstance(value, list) else [value]
             flags += [self.flag(name) + ("" if v is True else f"={v}") for v in values]
         return flags
@@ -98,10 +119,10 @@ class Group(Settings):
     """A protection group: two agents, the paths between them, and how they code."""
 
     id: int = Field(1, ge=1, le=0xFFFF, title="group", description="number of the protection group")
-    paths: int | None = Field(
-        None, ge=1, le=MAX_PATHS, description="number of disjoint paths (default: all there are)"
+    paths: Annotated[int, Field(ge=1, le=MAX_PATHS)] | Literal["best"] | None = Field(
+        None, description="number of paths, or `best` for the cheapest (default: all there are)"
     )
-    failures: int = Field(2, ge=0, lt=MAX_PATHS, description="how many paths may fail at once")
+    failures: int = Field(2, ge=0, lt=MAX_PATHS, description="how many failures to survive at once")
     disjoint: Disjoint = Field(Disjoint.LINK, description="what the paths must not share")
     weight: Weight = Field(Weight.HOPS, description="the cost to minimise")
     scheme: Scheme = Field(Scheme.NPS2_II, description="fixed or rotating protection paths")
@@ -116,18 +137,93 @@ class Group(Settings):
     )
     window: int = Field(64, ge=4, le=256, description="rounds that may queue in the network")
     mtu: int = Field(1500, ge=576, le=9000, description="MTU of the paths")
+    overlap: bool = Field(
+        False, description="let paths share links, to survive all failures that leave a way"
+    )
+    risks: str | RiskTable | None = Field(
+        None, description="a table of ducts or regions and their links, each failing as one"
+    )
+    max_ms: float | None = Field(None, gt=0, description="the longest delay of a path, one way")
+    route: tuple[str, ...] = Field((), description="a path of your own; repeat it for each")
+    reprotect: float | None = Field(
+        None, ge=0, le=86_400, description="plan round a failure once it has lasted so long"
+    )
+
+    @field_validator("paths", mode="wrap")
+    @classmethod
+    def _is_count(cls, paths: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(paths)
+        except ValueError:
+            raise ValueError(f"should be 1 to {MAX_PATHS}, or 'best', not {paths!r}.") from None
+
+    @field_validator("risks", mode="wrap")
+    @classmethod
+    def _is_table(cls, risks: Any, validate: ValidatorFunctionWrapHandler) -> object:
+        """A file's name, a mapping, or a mapping as JSON, which is how `flags` gives it."""
+        try:
+            risks = json.loads(risks) if isinstance(risks, str) and risks[:2] == '{"' else risks
+            if isinstance(risks, Mapping):
+                risks = {str(name): _texts(members) for name, members in risks.items()}
+            return validate(str(risks) if isinstance(risks, PathLike) else risks) or None
+        except (ValueError, RecursionError):
+            raise ValueError("should be a file, or a list of links for each risk.") from None
+
+    @field_validator("route", mode="before")
+    @classmethod
+    def _are_texts(cls, routes: object) -> object:
+        return _texts(routes)
 
     @model_validator(mode="after")
     def _has_schedule(self) -> Self:
-        self.schedule()
+        if self.protection and (self.overlaps or self.reprotect is not None):
+            raise ValueError("protection: the planner chooses how many protection paths there are.")
+        if len(self.route) > MAX_PATHS or (
+            self.route and self.count not in (None, len(self.route))
+        ):
+            raise ValueError(f"route: there must be as many as paths, and at most {MAX_PATHS}.")
+        (self.model_copy(update={"failures": 0}) if self._is_judged else self).schedule()
         return self
+
+    @property
+    def count(self) -> int | None:
+        """The number of paths, if it is set."""
+        return self.paths if isinstance(self.paths, int) else None
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether the planner may let paths share links."""
+        return self.overlap or bool(self.risks)
+
+    @property
+    def wishes(self) -> dict[str, Any]:
+        """What it asks of the planner beyond the paper's disjoint paths, as JSON would have it."""
+        names = {*WISHES, "paths"} if self.paths == "best" else set(WISHES)
+        return self.model_dump(mode="json", include=names, exclude_defaults=True)
+
+    @property
+    def _is_judged(self) -> bool:
+        """Whether the code's size comes from the plan, and not from `failures`."""
+        return self.overlaps or bool(self.route)
+
+    def coded(self, paths: int, needed: int) -> Self:
+        """As the agents run it, once a plan has so many paths of which so many must arrive."""
+        unset = {name: type(self).model_fields[name].default for name in self.wishes}
+        return self.but(**unset | {"paths": paths, "failures": paths - needed})
 
     def fits(self, paths: int) -> bool:
         """Whether the group can run on so many paths."""
         enough = paths > self.failures and paths >= max(self.protection, default=0)
-        return enough and self.paths in (None, paths)
+        return enough and self.count in (None, paths)
 
     def schedule(self) -> Schedule:
         """The group's schedule, over the most paths possible while their number is open."""
-        paths = self.paths or MAX_PATHS
+        paths = self.count or MAX_PATHS
         return Schedule(self.scheme, paths, self.failures, self.protection, self.moving)
+
+
+def _texts(given: Any) -> Any:
+    """Routes or links as texts. Each may have been given as a sequence of names."""
+    if not isinstance(given, list | tuple | set):
+        return [given] if isinstance(given, str) else given
+    return [listed(each) if isinstance(each, list | tuple) else each for each in given]

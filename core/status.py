@@ -84,7 +84,7 @@ class PathStatus:
 @dataclass(frozen=True)
 class Event:
     time: float  # seconds on the agent's clock
-    path: int
+    path: int  # 0 if it is about all
     what: str
 
 
@@ -102,3 +102,5 @@ class AgentStatus:
     events: tuple[Event, ...] = ()
     troubles: tuple[str, ...] = ()  # what is wrong although traffic flows
     warnings: tuple[str, ...] = ()  # what does no harm yet
+    needed: int = 0  # how many of the paths must arrive
+    generation: int = 0  # of the paths: it changes when they are planned round a failure

@@ -6,8 +6,9 @@ Ether / NPS2 / Hello | Notice                between an agent and the controller
 Ether / NPS2 / Probe                         from the controller to itself, across one link
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import IntEnum, StrEnum
+from textwrap import shorten
 from typing import Any, ClassVar
 
 from scapy import fields as f
@@ -24,6 +25,7 @@ CONTROLLER_MAC = "02:4e:00:00:ff:00"
 ADDRESS_PREFIX = bytes([0x02, 0x4E])  # of every frame's destination
 MIN_FRAME = 60  # Ethernet pads shorter frames, which would spoil the checksum
 NO_INTERFACE = 0xFF
+GENERATIONS = 64  # a group's sets of paths are numbered from 0, then from 1 again
 
 
 class Kind(IntEnum):
@@ -46,9 +48,15 @@ def _enum_field(name: str, enum: type[StrEnum]) -> f.ByteEnumField:
     return f.ByteEnumField(name, 0, {number(member): member.value for member in enum})
 
 
-def label(group: int, towards: End, path: int) -> str:
+def label(group: int, towards: End, path: int, generation: int = 0) -> str:
     """The locally administered MAC address that steers a frame along a path."""
-    return bytes([*ADDRESS_PREFIX, *group.to_bytes(2), number(towards), path]).hex(":")
+    way = generation << 1 | number(towards)
+    return bytes([*ADDRESS_PREFIX, *group.to_bytes(2), way, path]).hex(":")
+
+
+def generation_of(address: bytes) -> int:
+    """Of a label, or of a frame that starts with one."""
+    return address[4] >> 1
 
 
 def mask(paths: Iterable[int]) -> int:
@@ -151,7 +159,7 @@ class Terms(Layer):
         values |= {
             key: number(value) for key, value in values.items() if isinstance(value, StrEnum)
         }
-        values |= {"paths": group.paths or 0, "protection": mask(group.protection)}
+        values |= {"paths": group.count or 0, "protection": mask(group.protection)}
         return cls(**values)
 
     def values(self) -> dict[str, Any]:
@@ -165,17 +173,19 @@ class Terms(Layer):
     def disagreement(self, end: End, theirs: "Terms") -> str:
         """Name how these terms, held by `end`, differ from the other end's. Empty if they don't."""
         held = {end: self.values(), end.other: theirs.values()}
-        source, sink = held[End.SOURCE], held[End.SINK]
-        differences = [
-            f"{key} is {_shown(source[key])} at the source and {_shown(sink[key])} at the sink"
-            for key in source
-            if source[key] != sink[key]
-        ]
-        return f"The two ends differ: {'; '.join(differences)}." if differences else ""
+        return disagreement(held[End.SOURCE], held[End.SINK])
 
 
-def _shown(value: object) -> object:
-    return "unset" if value in (None, []) else value
+def disagreement(source: Mapping[str, Any], sink: Mapping[str, Any]) -> str:
+    def shown(value: object) -> str:
+        return "unset" if value in (None, []) else shorten(str(value), 60)
+
+    differences = [
+        f"{key} is {shown(source.get(key))} at the source and {shown(sink.get(key))} at the sink"
+        for key in {**source, **sink}
+        if source.get(key) != sink.get(key)
+    ]
+    return f"The two ends differ: {'; '.join(differences)}." if differences else ""
 
 
 class KeepAlive(Layer):
@@ -244,6 +254,34 @@ class Hello(Layer):
     ]
 
 
+class Wishes(Layer):
+    """Follows a hello, in a group that asks more of the planner than its terms can say."""
+
+    name = "NPS2 wishes"
+    fields_desc: ClassVar = [
+        f.ByteField("generation", 0),  # of the paths that the agent sends on
+        f.XLongField("bad", 0),  # those of them that fail in either direction
+        f.XIntField("digest", 0),  # CRC-32 of the whole text
+        f.ByteField("place", 0),
+        f.ByteField("pieces", 1),
+        f.XStrField("piece", b""),  # of the settings, as JSON under zlib
+    ]
+
+
+class Shape(Layer):
+    """Takes the place of a notice's padding, in answer to wishes."""
+
+    name = "NPS2 shape"
+    fields_desc: ClassVar = [
+        f.ByteField("needed", 0),  # how many of the paths must arrive
+        f.ByteField("generation", 0),
+        f.ByteField("handover", 0),  # whether the generation before is still installed
+        f.FieldLenField("count", None, count_of="hazards", fmt="B"),
+        # For each thing that may fail, the paths that it takes down.
+        f.FieldListField("hazards", [], f.XLongField("", 0), count_from=lambda shape: shape.count),
+    ]
+
+
 class Notice(Layer):
     """The whole state of a group's paths. The header's round counts the changes."""
 
@@ -284,13 +322,16 @@ LAYERS: dict[Kind, type[Layer]] = {
 }
 
 bind_layers(Ether, NPS2, type=ETHER_TYPE)
+bind_layers(Hello, Wishes)
 for _kind, _layer in LAYERS.items():
     bind_layers(NPS2, _layer, kind=_kind.value)
 
 
-def header(kind: Kind, group: int, end: End, path: int = 0, **fields: Any) -> Packet:
+def header(
+    kind: Kind, group: int, end: End, path: int = 0, generation: int = 0, **fields: Any
+) -> Packet:
     """Ether / NPS2 for a frame from `end`, or for a notice to it."""
-    here, there = label(group, end, 0), label(group, end.other, path)
+    here, there = label(group, end, 0), label(group, end.other, path, generation)
     addresses = {
         Kind.HELLO: (here, CONTROLLER_MAC),
         Kind.NOTICE: (CONTROLLER_MAC, here),

@@ -18,6 +18,7 @@ from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters
 from nps2.transport.endpoint import Endpoint
 from nps2.transport.framing import WRAP
+from nps2.transport.handover import OLD, Handover
 from nps2.transport.uplink import SETTING_UP, STARTING, Uplink
 
 REVIEW_EVERY = 0.1  # seconds
@@ -34,8 +35,14 @@ def tap_mac(group: int, end: End, connection: int) -> str:
 class Agent:
     def __init__(self, group: Group, end: End, settings: AgentSettings) -> None:
         if settings.direct:
+            if wish := next(iter(group.wishes), None):
+                raise InputError(f"{wish}: with direct paths there is no controller to plan them.")
             group = group.but(paths=group.paths or len(settings.interfaces))
             _check_count(len(settings.interfaces), "interface", group.schedule().paths, "path")
+        if isinstance(group.risks, str):
+            from nps2.topologies import risks  # which brings networkx, and is slow to import
+
+            group = group.but(risks=risks.table(group.risks))
         devices = settings.taps or [f"nps{number}" for number in range(group.connections)]
         _check_count(len(devices), "TAP device", group.connections, "connection")
         if settings.addresses:
@@ -55,7 +62,9 @@ class Agent:
         if not settings.direct:
             self._uplink = Uplink(group, end, len(settings.interfaces), _epoch())
         self._interfaces = list(range(len(settings.interfaces))) if settings.direct else []
-        self._endpoint: Endpoint | None = None
+        self._endpoint: Endpoint | Handover | None = None
+        self._shape = 0, 0, 0  # of the latest paths: their number, those needed, and generation
+        self._old_interfaces: list[int] = []  # of those before, during a handover
         self._problem: str | None = None
         self._running = True
 
@@ -77,7 +86,7 @@ class Agent:
             if self._status_socket:
                 self._status_socket.close()
 
-    def _carry(self, endpoint: Endpoint, until: float) -> None:
+    def _carry(self, endpoint: Endpoint | Handover, until: float) -> None:
         """The hot loop."""
         taps, network = self._taps, self._ports
         connections = {tap.fd: connection for connection, tap in enumerate(taps)}
@@ -119,17 +128,41 @@ class Agent:
             for interface, frame in self._ports.overhear(uplink.is_lost):
                 uplink.overhear(interface, frame)
             uplink.do_without(now)
-        interfaces = self._uplink.interfaces if self._uplink else self._interfaces
-        if interfaces and not (self._endpoint and self._endpoint.group.paths == len(interfaces)):
-            group = self._group.but(paths=len(interfaces))
-            self._endpoint = Endpoint(group, self._end, _epoch(), self._uplink)
-        self._ports.refresh(interfaces)
+        self._follow(now)
+        interfaces = self._interfaces
+        unused = [wire.NO_INTERFACE] * (OLD - len(interfaces)) * bool(self._old_interfaces)
+        self._ports.refresh([*interfaces, *unused, *self._old_interfaces])
+        if uplink and self._endpoint and self._group.reprotect is not None:
+            uplink.tell(self._endpoint.generation, self._endpoint.bad(now), now)
         if (problem := self._current_problem(now)) != self._problem:
             self._problem = problem
             log.info(problem or f"Carrying traffic over {plural(len(interfaces), 'path')}.")
         if self._uplink and now >= self._uplink.hello_at:
             self._say_hello(now)
         return now + REVIEW_EVERY
+
+    def _follow(self, now: float) -> None:
+        """Have an endpoint for the latest paths. A new generation is handed over to."""
+        uplink, before = self._uplink, self._interfaces
+        shape = len(before), len(before) - self._group.failures, 0
+        if uplink:
+            self._interfaces = list(uplink.interfaces)
+            shape = len(uplink.interfaces), uplink.needed, uplink.generation
+        if self._interfaces and shape != self._shape:
+            self._end_handover(now)
+            group, generation = self._group.coded(*shape[:2]), shape[2]
+            if isinstance(self._endpoint, Endpoint) and generation != self._endpoint.generation:
+                self._endpoint = Handover(self._endpoint, group, generation)
+                self._old_interfaces = before
+            else:
+                self._endpoint = Endpoint(group, self._end, _epoch(), uplink, generation)
+            self._shape = shape
+        if uplink and not uplink.in_handover:
+            self._end_handover(now)
+
+    def _end_handover(self, now: float) -> None:
+        if isinstance(self._endpoint, Handover):
+            self._endpoint, self._old_interfaces = self._endpoint.finish(now), []
 
     def _current_problem(self, now: float) -> str:
         problem = self._endpoint.problem(now) if self._endpoint else SETTING_UP

@@ -61,12 +61,19 @@ class Agents:
         with suppress(Error):  # a path may well be cut
             wait_until(self._all_up, "", timeout=SILENCE + MAX_LAG)
 
-    def wait_for(self, paths: Iterable[int], up: bool, timeout: float = 10) -> None:
-        """Wait until both agents see these paths up, or see them fail."""
+    def wait_for(
+        self, paths: Iterable[int], up: bool, timeout: float = 10, generation: int | None = None
+    ) -> None:
+        """Wait until both agents see these paths up, or see them fail, or leave that generation."""
         wanted = set(paths)
 
         def seen() -> bool:
-            states = [p.state for s in self.status().values() for p in s.paths if p.path in wanted]
+            statuses = self.status().values()
+            if generation is not None and any(
+                s.paths and s.generation != generation for s in statuses
+            ):
+                return True
+            states = [p.state for s in statuses for p in s.paths if p.path in wanted]
             known = len(states) == 2 * len(wanted)
             return known and all((state is PathState.UP) == up for state in states)
 

@@ -1,9 +1,8 @@
 """The rate and window that suit a plan, from what its links were declared to be."""
 
-from math import inf
 from typing import Any
 
-from nps2.controller.planning.planner import Plan
+from nps2.controller.planning.plans import Plan
 from nps2.settings import Group
 from nps2.transport.throttle import FAR_SLOWER
 
@@ -20,14 +19,17 @@ def suited(group: Group, plan: Plan, queues: list[int]) -> Group:
     window = max(
         4, min(group.window, int(FILLED * min([QUEUE, *queues])) // max(plan.uses.values()))
     )
-    fitting: dict[str, Any] = {"window": window, "rate": rate(plan, group.failures)}
+    fitting: dict[str, Any] = {"window": window, "rate": rate(plan)}
+    if group.reprotect is not None:  # later paths will have other rates, which the agents find
+        del fitting["rate"]
     unset = {key: value for key, value in fitting.items() if key not in group.model_fields_set}
-    return group.but(paths=len(plan.paths), **unset)
+    return group.but(
+        **unset, **{} if group.overlaps or plan.overlap else {"paths": len(plan.paths)}
+    )
 
 
-def rate(plan: Plan, failures: int) -> float | None:
+def rate(plan: Plan) -> float | None:
     """The Mbit/s of the slowest path that won't be written off, if that is limited."""
-    links, uses = plan.topology.links, plan.uses
-    rates = sorted(min((links[i].mbit or inf) / uses[i] for i in path.links) for path in plan.paths)
-    slowest = next(each for each in rates if each >= rates[failures] / FAR_SLOWER)
+    rates, spare = sorted(plan.rates), 0 if plan.overlap else plan.failures
+    slowest = next(each for each in rates if each >= rates[spare] / FAR_SLOWER)
     return max(0.1, slowest) if slowest <= FASTEST else None

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shlex
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -86,7 +87,7 @@ class CLI(cli.CLI):  # type: ignore[misc]
         parser.add_argument("--subnets", nargs=2, type=lambda side: side.split(","))
         parser.add_argument("--external", action="store_true")
         flags.add(parser, Group)
-        options = parser.parse_args(line.split())
+        options = parser.parse_args(_words(line))
         settings = flags.given(options, Group) | {"subnets": options.subnets}
         source, sink = options.hosts
         status = protect(self.mn, source, sink, external=options.external, **settings).status()
@@ -99,37 +100,43 @@ class CLI(cli.CLI):  # type: ignore[misc]
         protection.remove()
 
     def do_cut(self, line: str) -> None:
-        """cut [HOST HOST] [--silent] PATH...: take down a link in the middle of each path.
-        With --silent it drops all frames and keeps its carrier."""
+        """cut [HOST HOST] [--silent] TARGET...: take down links. A target is a path's number, for
+        a link in its middle; a link, as A-B; a switch, for all its links; or a risk.
+        With --silent they drop all frames and keep their carrier."""
         protection, words = self._chosen(line)
-        paths = _numbers([word for word in words if word != "--silent"])
-        protection.cut(*paths, silent="--silent" in words)
+        targets = _targets([word for word in words if word != "--silent"])
+        links, routes = protection.links_of(*targets), protection.routes
+        protection.cut(*targets, silent="--silent" in words)
+        if protection.layout.hazard or any(isinstance(target, str) for target in targets):
+            for link in links:
+                paths = ", ".join(map(str, routes.crossing(link))) or "none"
+                print(f"Cut {link[0].node}–{link[1].node}. Its paths: {paths}.", flush=True)
 
     def do_impair(self, line: str) -> None:
-        """impair [HOST HOST] PATH... [--delay MS] [--jitter MS] [--loss P] [--duplicate P]
-        [--damage P] [--rate MBIT] [--one-way]: spoil a link in the middle of each path, until
+        """impair [HOST HOST] TARGET... [--delay MS] [--jitter MS] [--loss P] [--duplicate P]
+        [--damage P] [--rate MBIT] [--one-way]: spoil what `cut` would take, until
         `heal`. P is a share from 0 to 1. --one-way spares the direction from sink to source."""
         protection, words = self._chosen(line)
         parser = _Parser("impair")
-        parser.add_argument("paths", nargs="+", type=int)
+        parser.add_argument("targets", nargs="+")
         parser.add_argument("--one-way", action="store_true")
         flags.add(parser, Impairment)
         options = parser.parse_args(words)
         protection.impair(
-            *options.paths, one_way=options.one_way, **flags.given(options, Impairment)
+            *_targets(options.targets), one_way=options.one_way, **flags.given(options, Impairment)
         )
 
     def do_heal(self, line: str) -> None:
-        """heal [HOST HOST] [PATH...]: mend every link of these paths, or of all paths."""
+        """heal [HOST HOST] [TARGET...]: mend these, and each link of a path; or else all."""
         protection, words = self._chosen(line)
-        protection.heal(*_numbers(words))
+        protection.heal(*_targets(words))
 
     def do_status(self, line: str) -> None:
         """status [HOST HOST] [--json]: the paths, the margin, and what was recovered or lost."""
         protection, words = self._chosen(line)
         if words not in ([], ["--json"]):
             raise InputError("Use: status [HOST HOST] [--json]")
-        shown = Installation.protections_of(self.mn) if words == line.split() else [protection]
+        shown = Installation.protections_of(self.mn) if words == _words(line) else [protection]
         for status in (each.status() for each in shown):
             print(json.dumps(asdict(status)) if words else status, flush=True)
 
@@ -142,8 +149,8 @@ class CLI(cli.CLI):  # type: ignore[misc]
 
     def _chosen(self, line: str) -> tuple[Protection, list[str]]:
         """The protection that a command is for, and its other words."""
-        protections, words = Installation.protections_of(self.mn), line.split()
-        if len(words) >= 2 and all(word in self.mn for word in words[:2]):
+        protections, words = Installation.protections_of(self.mn), _words(line)
+        if len(words) >= 2 and {*words[:2]} <= {host.name for host in self.mn.hosts}:
             pair = {self.mn[word] for word in words[:2]}
             protections = [each for each in protections if set(each.hosts.values()) == pair]
             if not protections:
@@ -154,8 +161,15 @@ class CLI(cli.CLI):  # type: ignore[misc]
         return protections[-1], words
 
 
-def _numbers(words: list[str]) -> list[int]:
-    for word in words:
-        if not word.isdecimal():
-            raise InputError(f"{word!r} is not a path's number.")
-    return [int(word) for word in words]
+def _words(line: str) -> list[str]:
+    """Quotes keep a name with spaces whole."""
+    try:
+        return shlex.split(line)
+    except ValueError:
+        raise InputError("A quotation is not closed.") from None
+
+
+def _targets(words: list[str]) -> list[int | str]:
+    if option := next((word for word in words if word.startswith("--")), None):
+        raise InputError(f"There is no option {option}.")
+    return [int(word) if word.isdecimal() else word for word in words]

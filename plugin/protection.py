@@ -1,8 +1,9 @@
 """Protection between two hosts of a Mininet network."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any, Self
 
 from mininet import log
@@ -14,6 +15,7 @@ from nps2.plugin import pace
 from nps2.plugin.agents import Agents
 from nps2.plugin.coverage import Coverage, Routed
 from nps2.plugin.faults.impairments import Impairment
+from nps2.plugin.faults.links import Ends
 from nps2.plugin.installation import Installation
 from nps2.plugin.page.server import Page, listen
 from nps2.plugin.page.watch import Watch
@@ -22,10 +24,17 @@ from nps2.plugin.status import Layout, Status
 from nps2.plugin.survey import Survey
 from nps2.plugin.system import ovs
 from nps2.plugin.system.processes import wait_until
-from nps2.settings import End, Group
+from nps2.settings import End, Group, listed
+from nps2.status import AgentStatus
+from nps2.topologies import naming, risks
+from nps2.topologies.graph import NodeId
 
 SHOWS_WITHIN = 2.0  # seconds for a cut or a heal to show in the status
 GOODBYE_WITHIN = 5.0  # for the controller to remove the rules, if only one agent's is heard
+
+SHOWN_FATAL = 6
+
+Target = int | str | tuple[Any, Any]  # a path's number, a name, or a link's two ends
 
 _ids = itertools.count(1)
 
@@ -65,7 +74,15 @@ class Protection:
     ) -> None:
         self.survey, self.hosts, self.group = survey, survey.hosts, group
         _check_is_new(net, self.hosts, group)
-        plan, warnings = survey.plan(group), tuple(survey.warnings())
+        self.plan = plan = survey.plan(group)
+        self._risks, warnings = (
+            risks.resolve(group.risks, survey.whole[0]),
+            tuple(survey.warnings()),
+        )
+        self._touched: set[Ends] = set()  # the links that were cut or impaired through this
+        if group.wishes:  # the controller then has only to check the plan
+            ids: dict[NodeId, NodeId] = {node: node for node in plan.topology.names}
+            group = plan.pinned(group, ids | {host.name: end for end, host in self.hosts.items()})
         self._installation = installation = Installation.of(net)
         self.links = installation.links
         with ExitStack() as self._undo:
@@ -78,16 +95,15 @@ class Protection:
             self._start_agents(coverage)
             if in_userspace:  # it makes its socket for sending only when it first needs one
                 installation.buffers.enlarge()
-            self.routes = Routes(survey, group.id, installation.controller)
+            self._routes = Routes(survey, group.id, installation.controller)
             self._undo.callback(installation.while_standing, self._mend)
             self._undo = self._undo.pop_all()
         names = {end: host.name for end, host in self.hosts.items()}
-        title = (
-            f"{group.scheme.upper()} on {len(self.routes.numbers)} {group.disjoint}-disjoint paths "
-            f"from {' to '.join(names.values())}, against {plural(group.failures, 'failure')}"
+        title = f"{group.scheme.upper()} on {plan.shape} from {' to '.join(names.values())}"
+        self.layout = Layout(
+            f"{title}, {plan.promise}", names, (), (), coverage.addresses, warnings
         )
-        shared, covered = self.routes.shared, coverage.addresses
-        self.layout = Layout(title, names, self.routes.names, shared, covered, warnings)
+        self._describe(plan.needed)
         for warning in warnings:
             log.lg.warning(f"*** nps2: {warning}\n")
 
@@ -97,36 +113,54 @@ class Protection:
     def __exit__(self, *_: object) -> None:
         self.remove()
 
+    @property
+    def routes(self) -> Routes:
+        """The paths that are in use now."""
+        if self.group.reprotect is not None:
+            self._follow(self.agents.status_of(End.SINK))
+        return self._routes
+
     def status(self) -> Status:
         self._check_in_force()
-        return Status.of(self.agents.status(), self.layout)
+        agents = self.agents.status()
+        self._follow(agents[End.SINK])
+        return Status.of(agents, self.layout)
 
-    def cut(self, *paths: int, silent: bool = False, wait: bool = True) -> None:
-        """Cut the link in the middle of each path. A silent cut leaves the carrier up.
+    def cut(self, *targets: Target, silent: bool = False, wait: bool = True) -> None:
+        """Cut the middle link of a path, given by its number, or a link, switch or risk by name.
 
-        With `wait`, return only once the status shows it.
+        A silent cut leaves the carrier up. With `wait`, return only once the status shows it.
         """
-        self.links.cut(self._middles(paths, "cut"), silent)
-        self._await(paths * wait, up=False)
+        links = self._spoil(targets, "cut")
+        self.links.cut(links, silent)
+        self._await(self._routes.crossing(end for link in links * wait for end in link), up=False)
 
-    def impair(self, *paths: int, one_way: bool = False, **faults: Any) -> None:
-        """Spoil the link in the middle of each path: both ways, or towards the sink alone.
+    def impair(self, *targets: Target, one_way: bool = False, **faults: Any) -> None:
+        """Spoil the links that `cut` would take: both ways, or towards the sink alone.
 
         `faults` are `delay` and `jitter` in ms, `rate` in Mbit/s, and the shares of frames that
         suffer `loss`, `duplicate` or `damage`.
         """
         impairment = Impairment.parse(faults)
-        links = self._middles(paths, "impair")
+        links = self._spoil(targets, "impair")
         self.links.impair(
             [end for link in links for end in link[: 1 if one_way else 2]], impairment
         )
 
-    def heal(self, *paths: int, wait: bool = True) -> None:
-        """Mend every link of these paths, or of all paths."""
+    def heal(self, *targets: Target, wait: bool = True) -> None:
+        """Mend every link of these paths and the named ones, or else all."""
         self._check_in_force()
-        paths = paths or tuple(self.routes.numbers)
-        self.links.heal([link for path in paths for link in self.routes.links(path)])
-        self._await(paths * wait, up=True)
+        routes = self.routes
+        links = self._named(targets) if targets else list(self._touched)
+        for path in _paths(targets) if targets else routes.numbers:
+            links += routes.links(path)
+        self.links.heal(links)
+        mended = routes.crossing(end for link in links * wait for end in link)
+        self._await(set(mended) - set(routes.crossing(self.links.spoiled)), up=True)
+
+    def links_of(self, *targets: Target) -> list[Ends]:
+        """What `cut` would take."""
+        return [*map(self.routes.middle, _paths(targets)), *self._named(targets)]
 
     def serve(self, port: int = 8080) -> str:
         """Serve the page on loopback until `remove`, and return its address. Port 0 is any."""
@@ -155,7 +189,7 @@ class Protection:
 
     def _mend(self) -> None:
         """Undo our own faults, which would also keep the agents' goodbyes from being heard."""
-        links = (link for path in self.routes.numbers for link in self.routes.links(path))
+        links = self._touched.union(*map(self._routes.links, self._routes.numbers))
         self.links.heal(link for link in links if self.links.spoiled.intersection(link))
 
     def _remove_rules(self) -> None:
@@ -173,20 +207,57 @@ class Protection:
         for switch in left:
             ovs.remove_rules(switch, rules.group_cookie(self.group.id), rules.GROUP_MASK)
 
-    def _middles(self, paths: tuple[int, ...], verb: str) -> list[Any]:
+    def _spoil(self, targets: Sequence[Target], verb: str) -> list[Ends]:
         self._check_in_force()
-        if not paths:
-            raise InputError(f"Name the paths to {verb}, from 1 to {len(self.routes.numbers)}.")
-        return list(map(self.routes.middle, paths))
+        if not targets:
+            count = len(self.routes.numbers)
+            raise InputError(f"Name the paths to {verb}, from 1 to {count}, or links, as in A-B.")
+        self._touched.update(links := self.links_of(*targets))
+        return links
 
-    def _await(self, paths: tuple[int, ...], up: bool) -> None:
+    def _named(self, targets: Sequence[Target]) -> list[Ends]:
+        """Those on a path lead towards the sink."""
+        topology, ends = self.survey.whole
+        words = [
+            listed(t) if isinstance(t, tuple | list) else str(t) for t in targets if not _paths([t])
+        ]
+        ours = {link[::-1]: link for p in self._routes.numbers for link in self._routes.links(p)}
+        return [ours.get(ends[i], ends[i]) for i in naming.targets(topology, self._risks, words)]
+
+    def _await(self, paths: Collection[int], up: bool) -> None:
         if paths:
             with suppress(Error):  # the status will say why not
-                self.agents.wait_for(paths, up, SHOWS_WITHIN)
+                self.agents.wait_for(paths, up, SHOWS_WITHIN, self._routes.generation)
+
+    def _follow(self, agent: AgentStatus) -> None:
+        if agent.paths and agent.generation != self._routes.generation:
+            controller = self._installation.controller
+            self._routes = Routes(self.survey, self.group.id, controller, agent.generation)
+            shape = f"{plural(len(agent.paths), 'path')} ({agent.needed} needed)"
+            pair = " to ".join(self.layout.hosts.values())
+            title = (
+                f"{self.group.scheme.upper()} on {shape} from {pair}, planned again since a change"
+            )
+            self.layout = replace(self.layout, title=title)
+            self._describe(agent.needed)
+
+    def _describe(self, needed: int) -> None:
+        routes, plan = self._routes, self.plan
+        overlap = plan.overlap or bool(routes.generation)
+        shared = list(routes.shared(len(routes.numbers) - needed if overlap else 1))
+        if plan.overlap and not routes.generation:
+            shared += [" + ".join(failure) for failure in plan.fatal[:SHOWN_FATAL]]
+            shared += [f"{len(plan.fatal) - SHOWN_FATAL} more"] * (len(plan.fatal) > SHOWN_FATAL)
+        hazard = plan.hazard * overlap
+        self.layout = replace(self.layout, routes=routes.names, shared=tuple(shared), hazard=hazard)
 
     def _check_in_force(self) -> None:
         if self not in self._installation.protections:
             raise Error("This protection has been removed.")
+
+
+def _paths(targets: Sequence[Target]) -> list[int]:
+    return [target for target in targets if isinstance(target, int)]
 
 
 def _host(net: Any, host: Any) -> Any:

@@ -1,7 +1,9 @@
 """A protection's paths as Mininet's links."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
 
 from nps2.controller import routing, rules
 from nps2.controller.rules import Route
@@ -14,16 +16,21 @@ from nps2.schedule import check_path
 
 
 class Routes:
-    def __init__(self, survey: Survey, group: int, controller: Controller | None) -> None:
+    def __init__(
+        self, survey: Survey, group: int, controller: Controller | None, generation: int = 0
+    ) -> None:
         """As nps2's controller tells them, or under the user's own as the switches do."""
         routes: list[Route] = []
-        if controller:
-            (found,) = (each for each in controller.status().groups if each.id == group)
-            routes = [[*path.hops] for path in found.paths]
-        else:
+        if controller and controller.daemon and controller.daemon.running:
+            for found in controller.status().groups:
+                if (found.id, found.generation) == (group, generation):
+                    routes = [[*path.hops] for path in found.paths]
+        if not routes:
             for switch, bridge in survey.bridges.items():
                 for rule in ovs.path_rules(switch.name, group):
-                    if hop := rules.read_back(bridge.dpid, rule):
+                    if (hop := rules.read_back(bridge.dpid, rule)) and hop[
+                        0
+                    ].generation == generation:
                         rules.adopt(routes, *hop)
         hops = [[hop for hop in route if hop] for route in routes]
         names, at = survey.topology.names, {port: end for end, port in survey.ports.items()}
@@ -32,7 +39,7 @@ class Routes:
             return names.get(switch, f"s{switch}")
 
         self.names = [tuple(name(hop.switch) for hop in route) for route in hops]
-        self.shared = tuple(routing.shared(name, routes))
+        self.generation, self.shared = generation, partial(routing.shared, name, routes)
         self._links = [
             [(far_end(at[hop.ports[0]]), at[hop.ports[0]]) for hop in route[:1]]
             + [(at[hop.ports[1]], far_end(at[hop.ports[1]])) for hop in route]
@@ -49,8 +56,15 @@ class Routes:
         check_path(path, len(self._links))
         return self._links[path - 1]
 
+    def crossing(self, ends: Iterable[Any]) -> list[int]:
+        """The paths that have any of these interfaces."""
+        wanted = set(ends)
+        return [p for p in self.numbers if any(wanted.intersection(link) for link in self.links(p))]
+
     def middle(self, path: int) -> Ends:
-        """The link that `cut` takes: one that no other path shares."""
+        """The link that `cut` takes: one of those that the fewest paths share."""
         links = self.links(path)
-        own = [link for link in links if self._uses[link] == 1] or links
+        inner = links[1:-1] if any(self._uses[link] > 1 for link in links[1:-1]) else links
+        fewest = min(self._uses[link] for link in inner)
+        own = [link for link in inner if self._uses[link] == fewest]
         return links[len(links) // 2] if links[len(links) // 2] in own else own[len(own) // 2]

@@ -19,7 +19,7 @@ class PathSummary:
 
 @dataclass(frozen=True)
 class Layout:
-    """What stays the same while a protection is in force."""
+    """What stays the same for as long as a protection keeps its paths."""
 
     title: str
     hosts: dict[End, str]
@@ -27,11 +27,12 @@ class Layout:
     shared: tuple[str, ...]
     covered: dict[End, tuple[str, ...]]
     warnings: tuple[str, ...]
+    hazard: str = ""  # what the margin counts, where paths overlap
 
 
 @dataclass(frozen=True)
 class Status:
-    margin: int  # further path failures that can be survived
+    margin: int  # further failures that can be survived, whichever they are
     exceeded: bool  # more paths are bad than the code can make up for
     problem: str  # empty when all is well but for the margin
     paths: tuple[PathSummary, ...]
@@ -41,6 +42,8 @@ class Status:
     hosts: dict[End, str]
     covered: dict[End, tuple[str, ...]]  # traffic between these two sets of addresses is protected
     warnings: tuple[str, ...]  # of what does no harm yet
+    hazard: str = ""  # what the margin counts, such as "link", if paths overlap
+    needed: int = 0  # how many of the paths must arrive
 
     @classmethod
     def of(cls, agents: dict[End, AgentStatus], layout: Layout) -> "Status":
@@ -54,8 +57,17 @@ class Status:
         warnings = dict.fromkeys(
             [*layout.warnings, *(w for a in agents.values() for w in a.warnings)]
         )
-        named = layout.title, layout.hosts, layout.covered, tuple(warnings)
-        return cls(margin, margin < 0, problem, paths, layout.shared, agents, *named)
+        named = layout.title, layout.hosts, layout.covered, tuple(warnings), layout.hazard
+        return cls(
+            margin,
+            margin < 0,
+            problem,
+            paths,
+            layout.shared,
+            agents,
+            *named,
+            agents[End.SINK].needed,
+        )
 
     def verdict(self) -> str:
         if any(agent.problem for agent in self.agents.values()):
@@ -63,7 +75,10 @@ class Status:
         if self.exceeded:
             excess = f"Protection exceeded by {plural(-self.margin, 'path')}: packets can be lost."
             return f"{excess} {self.problem}".strip()
-        margin = f"Margin: {plural(self.margin, 'more failure')} can be survived."
+        failure = " ".join(filter(None, ["more", self.hazard, "failure"]))
+        margin = f"Margin: {plural(self.margin, failure)} can be survived."
+        if self.hazard:
+            margin = f"{margin[:-1]} for certain."
         return f"{self.problem or 'Protected.'} {margin}"
 
     def __str__(self) -> str:

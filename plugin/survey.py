@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
@@ -10,14 +11,15 @@ from mininet.link import TCIntf
 from mininet.node import OVSSwitch
 
 from nps2.controller.planning.flow import TooFewPathsError
-from nps2.controller.planning.planner import Plan, plan_for
+from nps2.controller.planning.planner import plan_for
+from nps2.controller.planning.plans import Plan
 from nps2.controller.rules import Port
 from nps2.errors import Error, InputError
 from nps2.plugin.faults.links import Ends, declared, without_carrier
 from nps2.plugin.nodes.switch import far_end
 from nps2.plugin.system import ovs
 from nps2.settings import End, Group
-from nps2.topologies import Link, Node, Topology
+from nps2.topologies import Link, Node, Topology, risks
 
 _BRIDGE = (
     "name",
@@ -80,21 +82,27 @@ class Survey:
             self.topology, links=tuple(link for link, ends in pairs if self._is_up(ends[0]))
         )
 
+    @cached_property
+    def whole(self) -> tuple[Topology, list[Ends]]:
+        """With the two hosts and their links, and with each link's interfaces."""
+        access = [(own, far_end(own)) for end in End for own in self.uplinks[end]]
+        hosts = [Node(host.name, host.name, is_host=True) for host in self.hosts.values()]
+        links = [Link(a.node.name, self.ports[b].switch, 0, *declared(a, b)) for a, b in access]
+        nodes, all_links = (*self.topology.nodes, *hosts), (*self.topology.links, *links)
+        return replace(self.topology, nodes=nodes, links=all_links), [*self.links, *access]
+
     def plan(self, group: Group) -> Plan:
         """As the controller will, so that too few paths are found before anything starts."""
-        working, access = self.working, []
         for end, host in self.hosts.items():
-            if not (ends := [(own, far_end(own)) for own in self.uplinks[end]]):
+            if not self.uplinks[end]:
                 raise InputError(f"{host} has no link to a running Open vSwitch switch.")
-            access += [
-                Link(host.name, self.ports[far].switch, 0, *declared(own, far))
-                for own, far in ends
-                if self._is_up(far)
-            ]
-        hosts = [Node(host.name, host.name, is_host=True) for host in self.hosts.values()]
-        whole = replace(working, nodes=(*working.nodes, *hosts), links=(*working.links, *access))
+        whole, ends = self.whole
+        up = [index for index, (_, far) in enumerate(ends) if self._is_up(far)]
+        working = replace(whole, links=tuple(whole.links[index] for index in up))
+        shared = risks.among(risks.resolve(group.risks, whole), up, working)
         try:
-            return plan_for(whole, hosts[0].id, hosts[1].id, group)
+            source, sink = (self.hosts[end].name for end in End)
+            return plan_for(working, source, sink, group.model_copy(update={"risks": shared}))
         except TooFewPathsError as error:
             raise TooFewPathsError(" ".join([str(error), *self._missing()])) from None
 

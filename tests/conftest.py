@@ -9,7 +9,9 @@ from nps2 import Error
 from nps2.kernels import isal
 from nps2.plugin.system.isolation import isolate
 
-pytest.register_assert_rewrite("helpers", "outsider", "promise", "simulation", "guest.mesh_story")
+pytest.register_assert_rewrite(
+    "brute_force", "helpers", "switches", "outsider", "promise", "simulation", "guest.mesh_story"
+)
 settings.register_profile(
     "seeded",
     derandomize=True,

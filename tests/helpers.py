@@ -72,7 +72,7 @@ def on(host, *command):
     return subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
 
 
-def heal(lab, traffic, paths):
+def heal(lab, traffic, paths, targets=()):
     """Return once no round is under way that these paths have failed.
 
     Their state can't tell: after a cut shorter than the notice takes, it has never left `up`.
@@ -83,7 +83,7 @@ def heal(lab, traffic, paths):
         seen = lab.agents.status_of(End.SINK).paths
         return [seen[path - 1].data + seen[path - 1].parity for path in paths]
 
-    lab.heal(paths)
+    lab.heal(targets or paths)
     before = symbols()
     wait_until(
         lambda: all(now > then + 10 for now, then in zip(symbols(), before, strict=True)),

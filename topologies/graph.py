@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +29,7 @@ class Link:
     km: float | None = None
     mbit: float | None = None  # its own rate, in Mbit/s
     ms: float | None = None  # its own delay, one way
+    availability: float | None = None  # the share of the time for which it works
 
     @property
     def delay_ms(self) -> float | None:
@@ -63,6 +64,24 @@ class Topology:
     def has_delays(self) -> bool:
         """Whether links were given any. Those that have neither a delay nor a length count as 0."""
         return any(link.ms is not None for link in self.links)
+
+    @cached_property
+    def bundles(self) -> dict[frozenset[NodeId], list[int]]:
+        """The links between each two nodes, by their indices."""
+        bundles = defaultdict(list)
+        for index, link in enumerate(self.links):
+            bundles[frozenset((link.a, link.b))].append(index)
+        return dict(bundles)
+
+    def link_name(self, index: int) -> str:
+        """As `A–B`, in the order of the nodes. Parallel links are `A–B#1`, `A–B#2` and so on."""
+        ends = sorted((self.links[index].a, self.links[index].b), key=self.dpids.__getitem__)
+        return "–".join(self.names[end] for end in ends) + self.ordinal(index)
+
+    def ordinal(self, index: int) -> str:
+        """What tells a link from those that run beside it, if any do."""
+        bundle = self.bundles[frozenset((self.links[index].a, self.links[index].b))]
+        return f"#{bundle.index(index) + 1}" * (len(bundle) > 1)
 
     def numbered(self) -> "Topology":
         """With datapath ids for ids, and names for labels."""

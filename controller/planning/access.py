@@ -11,7 +11,7 @@ class Access:
     """One end of a plan. Unless that is a single host, it has no links and changes nothing."""
 
     def __init__(self, topology: Topology, nodes: list[NodeId]) -> None:
-        self._topology, self._nodes = topology, nodes
+        self.topology, self.nodes = topology, nodes
         hosts = {node.id for node in topology.nodes if node.is_host}
         self.links: dict[int, NodeId] = {}  # the host's, each with the node that it leads to
         if len(nodes) == 1 and nodes[0] in hosts:
@@ -24,21 +24,42 @@ class Access:
     def choices(self, meets_other_end: bool) -> list[list[NodeId]]:
         """Where disjoint paths could start, best first."""
         if not self.switches:
-            return [self._nodes]
+            return [self.nodes]
         # On one switch there is nothing to plan: the paths simply take the host's links in turn.
         spread = len(self.switches) > 1 or self._has_direct_link or meets_other_end
-        return [self._nodes, self.switches] if spread else [self.switches]
+        return [self.nodes, self.switches] if spread else [self.switches]
 
-    def extend(self, paths: Sequence[PlannedPath], at: int) -> tuple[PlannedPath, ...]:
-        """Lead each path's first or last node on to the host, by its least used link."""
+    def may_start(self, node: NodeId) -> bool:
+        return node in self.nodes or node in self.switches
+
+    def judged_from(self, starts: list[NodeId]) -> list[NodeId]:
+        """Where failures begin to count, for paths that start here: past a host's only switch."""
+        if len(self.switches) == 1 and not self._has_direct_link:
+            return self.switches
+        return self.nodes if set(starts) & set(self.nodes) else self.switches
+
+    def trim(self, path: PlannedPath, starts: Sequence[NodeId], at: int) -> PlannedPath:
+        """Take the host off a path's first or last node, unless it is among `starts`."""
+        if path.nodes[at] in starts or path.nodes[at] not in self.nodes:
+            return path
+        links = path.links[:-1] if at else path.links[1:]
+        return PlannedPath.along(self.topology, path.nodes[0 if at else 1], links)
+
+    def extend(
+        self, paths: Sequence[PlannedPath], at: int, ends: Sequence[NodeId]
+    ) -> tuple[PlannedPath, ...]:
+        """Lead each path's first or last node on to the host, by its least used link.
+
+        One that is among `ends` already stays.
+        """
         uses: Counter[int] = Counter()
         extended = []
         for path in paths:
-            if path.nodes[at] not in self._nodes:
+            if path.nodes[at] not in ends:
                 ways = (link for link, switch in self.links.items() if switch == path.nodes[at])
                 uses[link := min(ways, key=uses.__getitem__)] += 1
-                start = path.nodes[0] if at else self._nodes[0]
+                start = path.nodes[0] if at else self.nodes[0]
                 links = (*path.links, link) if at else (link, *path.links)
-                path = PlannedPath.along(self._topology, start, links)
+                path = PlannedPath.along(self.topology, start, links)
             extended.append(path)
         return tuple(extended)

@@ -12,7 +12,7 @@ import networkx as nx
 from nps2 import progress
 from nps2.errors import InputError, advice, plural
 from nps2.settings import Disjoint, Weight
-from nps2.topologies.graph import NodeId, Topology
+from nps2.topologies.graph import Link, NodeId, Topology
 
 FRAME_BITS = 8 * 1514
 
@@ -57,6 +57,12 @@ class PlannedPath:
         )
         mbit = min((link.mbit for link in links if link.mbit), default=None)
         return cls(tuple(nodes), tuple(indices), km, ms, mbit)
+
+
+def link_cost(link: Link, weight: Weight) -> int:
+    """A whole number, as the network simplex needs: metres, nanoseconds, or one for a hop."""
+    costs = {Weight.KM: (link.km or 0) * 1e3, Weight.DELAY: (link.delay_ms or 0) * 1e6}
+    return max(1, round(costs.get(weight, 1)))
 
 
 class FlowNetwork:
@@ -129,6 +135,8 @@ class FlowNetwork:
         if most <= failures:
             ways["failures"] = most - 1
         way_out = "One path can't protect itself." if most == 1 else f"Try {advice(**ways)}."
+        if most <= failures:
+            way_out += f" With {advice(overlap=True)}, all failures that leave a way are survived."
         if self.disjoint is Disjoint.NODE:
             loose = FlowNetwork(self.topology, self.sources, self.sinks, Disjoint.LINK, self.weight)
             if loose.most_paths() >= (paths or failures + 1):
@@ -165,10 +173,7 @@ class FlowNetwork:
                 yield tail, FINISH if b in self.sinks else (b, "in"), index
 
     def _cost(self, index: int) -> int:
-        """A whole number, as the network simplex needs: metres, nanoseconds, or one for a hop."""
-        link = self.topology.links[index]
-        costs = {Weight.KM: (link.km or 0) * 1e3, Weight.DELAY: (link.delay_ms or 0) * 1e6}
-        return max(1, round(costs.get(self.weight, 1)))
+        return link_cost(self.topology.links[index], self.weight)
 
     def _latency(self, index: int) -> int:
         """Of equally cheap plans, prefer the one whose links say that they are quicker. In µs."""

@@ -1,106 +1,168 @@
-"""Plans: the paths between two ends of a topology, each a node, a set of nodes or a host."""
+"""Plans between two ends of a topology, each a node, a set of nodes or a host."""
 
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import product
+from typing import Any
 
 from nps2.code import check_size
 from nps2.controller.planning.access import Access
-from nps2.controller.planning.flow import FlowNetwork, PlannedPath, TooFewPathsError
+from nps2.controller.planning.flow import PlannedPath, TooFewPathsError
+from nps2.controller.planning.plans import Plan
+from nps2.controller.planning.task import Found, Task
 from nps2.errors import InputError
 from nps2.settings import MAX_PATHS, Disjoint, Group, Weight
+from nps2.topologies import naming, risks
 from nps2.topologies.graph import NodeId, Topology
 
-
-@dataclass(frozen=True)
-class Plan:
-    topology: Topology
-    sources: tuple[NodeId, ...]
-    sinks: tuple[NodeId, ...]
-    paths: tuple[PlannedPath, ...]  # shortest first
-    disjoint: Disjoint
-    weight: Weight  # hops, even if km was asked for, where lengths are unknown
-
-    @property
-    def skew_ms(self) -> float | None:
-        """How much later the longest path delivers than the shortest."""
-        delays = [path.ms for path in self.paths if path.ms is not None]
-        return max(delays) - min(delays) if len(delays) == len(self.paths) else None
-
-    @property
-    def uses(self) -> Counter[int]:
-        """How many paths cross each link. Only a host's own links may have more than one."""
-        return Counter(link for path in self.paths for link in path.links)
-
-    def again(self, paths: int, weight: Weight | None = None) -> "Plan":
-        """The best plan between the same ends with another number of paths."""
-        ends, weight = (self.sources, self.sinks), weight or self.weight
-        return plan(self.topology, *ends, paths, failures=0, disjoint=self.disjoint, weight=weight)
+Ends = NodeId | Sequence[NodeId]
 
 
 def plan(
     topology: Topology,
-    source: NodeId | Sequence[NodeId],
-    sink: NodeId | Sequence[NodeId],
-    paths: int | None = None,
+    source: Ends,
+    sink: Ends,
+    paths: int | str | None = None,
     *,
     failures: int = 2,
     disjoint: Disjoint | str = Disjoint.LINK,
     weight: Weight | str = Weight.HOPS,
+    overlap: bool = False,
+    risks: Any = None,
+    max_ms: float | None = None,
+    route: Sequence[str | Sequence[NodeId]] = (),
 ) -> Plan:
     """Find `paths` disjoint paths between two nodes or sets of nodes, given by id or label.
 
     Without `paths`, find as many as there are. There must be more than `failures`. The paths of
-    a host with too few links share them, and are disjoint from its switches on.
+    a host with too few links share them, and are disjoint from its switches on. With `overlap`,
+    paths may share links, and every failure that leaves a way is survived.
     """
+    wanted: dict[str, Any] = {
+        "paths": paths,
+        "failures": failures,
+        "disjoint": disjoint,
+        "weight": weight,
+    }
+    wanted |= {"overlap": overlap, "risks": risks, "max_ms": max_ms, "route": route}
+    if not isinstance(paths, int) or overlap or risks or route:
+        return _plan(topology, source, sink, Group.parse(wanted))
+    check_size(paths, failures)  # a plan that no agent will run may have more than a group
+    group = Group.parse(wanted | {"paths": None, "failures": 0})
+    return _plan(
+        topology, source, sink, group.model_copy(update={"paths": paths, "failures": failures})
+    )
+
+
+def plan_for(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
+    """The plan that a group's settings ask for."""
+    found = _plan(topology, source, sink, group)
+    group.coded(len(found.paths), found.needed)  # checks the protection paths against their number
+    return found
+
+
+def again(old: Plan, paths: int, weight: Weight | None = None) -> Plan:
+    """The best disjoint paths between the same ends, in another number."""
+    options: dict[str, Any] = {"disjoint": old.disjoint, "weight": weight or old.weight}
+    failures = min(old.failures, paths - 1)
+    return plan(old.topology, old.sources, old.sinks, paths, failures=failures, **options)
+
+
+def copying(old: Plan, weight: Weight | None = None) -> Plan:
+    """The cheapest plan that survives the same failures by plain copies."""
+    if not (old.overlap or old.copies or old.risks):
+        return again(old, old.failures + 1, weight)
+    if not old.copies:
+        shared = risks.spell(old.risks, old.topology, {node: node for node in old.topology.names})
+        options = {"failures": old.failures, "disjoint": old.disjoint, "weight": old.weight}
+        free = Group.parse(options | {"overlap": True, "risks": shared})
+        old = _plan(old.topology, old.sources, old.sinks, free)
+    return replace(old, paths=old.copies, needed=1)
+
+
+def routes(topology: Topology, texts: Sequence[str]) -> list[PlannedPath]:
+    uses: Counter[int] = Counter()
+    found = []
+    for text in texts:
+        try:
+            found.append(PlannedPath.along(topology, *naming.route(topology, text, uses)))
+        except InputError as error:
+            raise InputError(f"The route {text}: {error}") from None
+    return found
+
+
+def _plan(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
     sources, sinks = _nodes(topology, source), _nodes(topology, sink)
     if both := [topology.names[node] for node in sources if node in sinks]:
         raise InputError(f"{both[0]} can't be both a source and a sink.")
-    if paths is not None:
-        check_size(paths, failures)
-    choices = Group.parse({"disjoint": disjoint, "weight": weight})
-    weight = _known(choices.weight, topology)
+    if group.max_ms and not group.route and _known(Weight.DELAY, topology) is Weight.HOPS:
+        raise InputError(f"{topology.name} gives no delays or lengths, so none can be kept to.")
+    weight, shared = _known(group.weight, topology), risks.resolve(group.risks, topology)
+    blank = Plan(topology, tuple(sources), tuple(sinks), (), group.disjoint, weight, group.failures)
+    blank = replace(blank, risks=shared)
     first, last = Access(topology, sources), Access(topology, sinks)
+    if group.route:
+        given = [_forwards(path, first, last) for path in routes(topology, group.route)]
+        starts, ends = (list(dict.fromkeys(path.ends[side] for path in given)) for side in (0, 1))
+        starts, ends = first.judged_from(starts), last.judged_from(ends)
+        inner = [last.trim(first.trim(path, starts, at=0), ends, at=-1) for path in given]
+        inner = [*last.extend(first.extend(inner, 0, starts), -1, ends)]
+        found = Task(blank, starts, ends, group).judged(inner)
+    elif group.overlaps:
+        starts, ends = first.judged_from(sources), last.judged_from(sinks)
+        if not set(starts).isdisjoint(ends):
+            starts, ends = sources, sinks
+        found = Task(blank, starts, ends, group).overlapping()
+    else:
+        found = _disjoint(blank, first, last, group)
+    paths, copied = (
+        last.extend(first.extend(each, 0, sources), -1, sinks)
+        for each in (found.paths, found.copies)
+    )
+    lone = [link for end in (first, last) if len(end.links) == 1 for link in end.links]
+    fatal = [(topology.link_name(link),) for link in lone if group.failures] + [*found.fatal]
+    blank = replace(blank, needed=found.needed, overlap=found.overlap)
+    return replace(blank, paths=paths, copies=copied, fatal=tuple(dict.fromkeys(fatal)))
 
-    def between(starts: list[NodeId], ends: list[NodeId]) -> Plan:
-        network = FlowNetwork(topology, starts, ends, choices.disjoint, weight)
-        most = network.most_paths()
-        if most < (paths or failures + 1):
-            raise TooFewPathsError(network.shortage(most, paths, failures))
-        # Left to choose, a host with enough links to survive cuts of them gets a path for each.
-        enough = [len(end.links) for end in (first, last) if len(end.links) > failures]
-        found = network.cheapest(paths or min(most, MAX_PATHS, *enough))
-        whole = last.extend(first.extend(found, at=0), at=-1)
-        return Plan(topology, tuple(sources), tuple(sinks), whole, choices.disjoint, weight)
 
-    common = [topology.names[switch] for switch in first.switches if switch in last.switches]
+def _disjoint(blank: Plan, first: Access, last: Access, group: Group) -> Found:
+    # Left to choose, a host with enough links to survive cuts of them gets a path for each.
+    enough = [len(end.links) for end in (first, last) if len(end.links) > group.failures]
+
+    def between(starts: Sequence[NodeId], ends: Sequence[NodeId]) -> Found:
+        return Task(blank, starts, ends, group).disjoint(min([MAX_PATHS, *enough]))
+
+    names = blank.topology.names
+    common = [names[switch] for switch in first.switches if switch in last.switches]
     *stricter, loosest = product(first.choices(bool(common)), last.choices(bool(common)))
     for starts, ends in stricter:
         with suppress(TooFewPathsError):
             if set(starts).isdisjoint(ends):
                 return between(starts, ends)
     if common:
-        hosts = " and ".join(topology.names[end[0]] for end in (sources, sinks))
+        hosts = " and ".join(names[end[0]] for end in (blank.sources, blank.sinks))
         raise TooFewPathsError(
             f"{hosts} are both on the switch {common[0]}, so there are no paths between switches "
             "to protect. Choose hosts on different switches."
         )
-    return between(*loosest) if set(loosest[0]).isdisjoint(loosest[1]) else between(sources, sinks)
+    apart = set(loosest[0]).isdisjoint(loosest[1])
+    return between(*loosest) if apart else between(blank.sources, blank.sinks)
 
 
-def plan_for(
-    topology: Topology,
-    source: NodeId | Sequence[NodeId],
-    sink: NodeId | Sequence[NodeId],
-    group: Group,
-) -> Plan:
-    """The plan that a group's settings ask for."""
-    options = group.model_dump(include={"paths", "failures", "disjoint", "weight"})
-    found = plan(topology, source, sink, **options)
-    group.but(paths=len(found.paths))  # checks the protection paths against their number
-    return found
+def _forwards(path: PlannedPath, first: Access, last: Access) -> PlannedPath:
+    """A given route from source to sink, whichever way round it was written."""
+    names = first.topology.names
+    hosts = {node.id for node in first.topology.nodes if node.is_host}
+    text = ",".join(names[node] for node in path.nodes)
+    if passed := hosts.intersection(path.nodes[1:-1]):
+        raise InputError(f"The route {text} passes through the host {names[passed.pop()]}.")
+    for way in (path, PlannedPath.along(first.topology, path.nodes[-1], path.links[::-1])):
+        if first.may_start(way.nodes[0]) and last.may_start(way.nodes[-1]):
+            return way
+    source, sink = ("/".join(names[node] for node in end.nodes) for end in (first, last))
+    raise InputError(f"The route {text} doesn't lead from {source} to {sink}.")
 
 
 def _known(weight: Weight, topology: Topology) -> Weight:
@@ -110,7 +172,7 @@ def _known(weight: Weight, topology: Topology) -> Weight:
     return weight if (has_delays if weight is Weight.DELAY else has_lengths) else Weight.HOPS
 
 
-def _nodes(topology: Topology, given: NodeId | Sequence[NodeId]) -> list[NodeId]:
+def _nodes(topology: Topology, given: Ends) -> list[NodeId]:
     names = [given] if isinstance(given, int | str) else given
     if not names:
         raise InputError("A plan needs at least one source and one sink.")

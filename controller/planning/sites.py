@@ -2,7 +2,8 @@
 
 from pydantic import Field, field_validator
 
-from nps2.controller.planning.planner import Plan, plan_for
+from nps2.controller.planning.planner import plan_for, routes
+from nps2.controller.planning.plans import Plan
 from nps2.errors import InputError
 from nps2.settings import Group, Settings, Weight
 from nps2.topologies import Topology, load
@@ -25,15 +26,22 @@ class Sites(Settings):
         return [str(node) for node in nodes] if isinstance(nodes, list | tuple) else nodes
 
     def plan(self, group: Group) -> Plan:
-        name = self.topology or f"parallel:{group.paths or 6}"
-        topology = load(name, self.encoding, assume_km=group.weight is Weight.KM)
-        return plan_for(topology, *self._ends(topology), group)
+        topology = self.load(group)
+        return plan_for(topology, *self._ends(topology, group), group)
 
-    def _ends(self, topology: Topology) -> tuple[list[NodeId], list[NodeId]]:
-        """As named. Otherwise the topology's natural ends, or its best-connected sites."""
+    def load(self, group: Group) -> Topology:
+        name = self.topology or f"parallel:{group.count or 6}"
+        return load(name, self.encoding, assume_km=group.weight is Weight.KM)
+
+    def _ends(self, topology: Topology, group: Group) -> tuple[list[NodeId], list[NodeId]]:
+        """As named or routed. Otherwise the natural ends, or the best-connected sites."""
         sources, sinks = ([topology.find(n) for n in names] for names in (self.source, self.sink))
         if sources and sinks:
             return sources, sinks
+        if paths := routes(topology, group.route):
+            first = paths[0].ends  # the others may be written the other way round
+            ends = [p.ends[::-1] if p.ends[::-1] == first else p.ends for p in paths]
+            return sources or [end[0] for end in ends], sinks or [end[1] for end in ends]
         if topology.ends:
             return sources or [topology.ends[0]], sinks or [topology.ends[1]]
         pairs = [] if sources or sinks else best_pairs(topology)

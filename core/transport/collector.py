@@ -17,7 +17,7 @@ from math import inf
 from nps2.code import Code
 from nps2.settings import Decode, Group
 from nps2.status import Cell, Counters, Drop, Event, Trigger
-from nps2.transport.framing import FIRST, HEADER_SIZE, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
+from nps2.transport.framing import HEADER_SIZE, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
 from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, Health, Path
 from nps2.transport.stream import HORIZON, Stream
 
@@ -54,9 +54,9 @@ class Collector:
         health: Health,
         counters: Counters,
         round: int,
-        sequences: Sequence[int],
+        streams: Sequence[Stream],
     ) -> None:
-        """Join a distributor that is about to send `round`, and each connection's `sequences`."""
+        """Join a distributor that is about to send `round`. There is a stream a connection."""
         self._schedule = schedule = group.schedule()
         self._code = Code(schedule.paths, schedule.failures)
         self._working = schedule.paths - schedule.failures
@@ -65,14 +65,15 @@ class Collector:
         self._policy = group.decode
         self._health = health
         self._counters = counters
-        self._streams = [Stream(s, FIRST if s == FIRST else None, counters) for s in sequences]
-        self._share = MAX_SYMBOLS // len(sequences)  # what each stream may always hold
+        self._streams = streams
+        self._share = MAX_SYMBOLS // len(streams)  # what each stream may always hold
         self._rounds: dict[int, Round] = {}  # by their number on the wire
         self._by_age: deque[Round] = deque()
         self._decodable: dict[int, Round] = {}
         self._retired: deque[Round] = deque(maxlen=SHOWN_ROUNDS)
         self._floor = self.front = round  # earlier rounds are stale; later ones are still unseen
         self.patience = PATIENCE
+        self._shared = False
         self.deadline = inf  # when `deliver` next has something to do
         for path in health.paths.values():
             path.reached = path.front = round
@@ -120,12 +121,18 @@ class Collector:
         self.front = max(self.front, unwrap(round, self.front))
         for stream, sequence in zip(self._streams, sequences, strict=True):
             stream.expect(sequence)
+        if self._shared:
+            return
         if self._health.possibly_alive(now) < self._working:
             self.patience = HOPELESS + 2 * max(path.lag for path in self._health.paths.values())
         elif self._health.is_new(now):
             self.patience = PATIENCE + MAX_LAG
         else:
             self.patience = PATIENCE + 2 * max(self._health.skew(now), self._queueing(now))
+
+    def share(self, shared: bool) -> None:
+        """Say whether another collector feeds the same streams, over paths of an unknown lag."""
+        self._shared, self.patience = shared, PATIENCE + MAX_LAG
 
     def reconsider(self) -> None:
         """A notice has come: look again at the rounds that were waiting for one."""

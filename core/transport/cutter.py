@@ -14,7 +14,7 @@ _pack, _pack_record = SYMBOL.pack, RECORD.pack
 
 class Cutter:
     def __init__(self, connection: int, throttle: Throttle, counters: Counters) -> None:
-        self._throttle, self._counters = throttle, counters
+        self.throttle, self._counters = throttle, counters
         self.connection = connection
         self.backlog = Backlog(counters)
         self.sequence = FIRST  # of the next symbol
@@ -45,7 +45,7 @@ class Cutter:
         ready, backlog = len(self._stream) - self._at, self.backlog
         if ready < wanted and backlog.count:
             parts, starts = [self._stream[self._at :]], [start - self._at for start in self._starts]
-            outlook = self._throttle.outlook(now)
+            outlook = self.throttle.outlook(now)
             while ready < wanted and backlog.count:
                 frame = backlog.take(outlook)
                 parts += _pack_record(len(frame), self._number & WRAP), frame

@@ -28,14 +28,16 @@ Outgoing = list[tuple[int, bytes | Batch]]  # frames, with their paths
 
 
 class Distributor:
-    def __init__(self, group: Group, end: End, epoch: int, counters: Counters) -> None:
+    def __init__(
+        self, group: Group, end: End, epoch: int, counters: Counters, generation: int = 0
+    ) -> None:
         self._schedule = schedule = group.schedule()
         self._encode = encoder(schedule.paths - schedule.failures, schedule.failures)
         self._working = schedule.paths - schedule.failures
         self._epoch = epoch
         self._counters = counters
-        self._data = templates(Kind.DATA, group, end)
-        self._parity = templates(Kind.PARITY, group, end)
+        self._data = templates(Kind.DATA, group, end, generation)
+        self._parity = templates(Kind.PARITY, group, end, generation)
         self.throttle = Throttle(group, group.mtu + ETHER_SIZE)
         self.cutters = [
             Cutter(connection, self.throttle, counters) for connection in range(group.connections)
@@ -109,8 +111,15 @@ class Distributor:
         if now - self._pressed_at > PRESS_KEPT:
             self._press = None
         for cutter in self.cutters:
-            cutter.backlog.expire(now - EXPIRY - 4 * self.throttle.round_trip)
+            if cutter.throttle is self.throttle:  # or another distributor serves it
+                cutter.backlog.expire(now - EXPIRY - 4 * self.throttle.round_trip)
         self._drop_idle()
+
+    def take_over(self, old: "Distributor") -> None:
+        """Serve the cutters that the two share. The old one still finishes its open round."""
+        self._busy, old._busy = old._busy, deque()
+        for cutter in self.cutters:
+            cutter.throttle = self.throttle
 
     def _drop_idle(self) -> None:
         self._busy = deque(cutter for cutter in self._busy if cutter.busy)

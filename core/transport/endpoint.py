@@ -7,7 +7,7 @@ collector at the position that it gives. An end sends data only once the peer ec
 So either may restart at any moment, and frames from an earlier life are never mistaken for new.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from math import inf
@@ -17,11 +17,12 @@ from zlib_ng.zlib_ng import crc32
 
 from nps2 import wire
 from nps2.settings import End, Group
-from nps2.status import AgentStatus, Counters, Drop
+from nps2.status import AgentStatus, Counters, Drop, Event
 from nps2.transport.collector import Collector, Incoming
 from nps2.transport.distributor import Distributor, Outgoing
 from nps2.transport.framing import (
     COUNTERS_AT,
+    FIRST,
     HEADER,
     HEADER_SIZE,
     KEEPALIVE,
@@ -37,7 +38,7 @@ from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, SILENCE, Health, Pat
 from nps2.transport.reporter import Reporter
 from nps2.transport.shortfalls import Shortfalls
 from nps2.transport.sizing import STEP_GAP, Sizing
-from nps2.transport.stream import HORIZON
+from nps2.transport.stream import HORIZON, Stream
 from nps2.transport.uplink import Uplink
 from nps2.wire import MIN_FRAME, Kind
 
@@ -50,16 +51,28 @@ _PROBE = Template(Kind.PROBE, 0, End.SOURCE).prefix
 
 
 class Endpoint:
-    def __init__(self, group: Group, end: End, epoch: int, uplink: Uplink | None = None) -> None:
+    def __init__(
+        self,
+        group: Group,
+        end: End,
+        epoch: int,
+        uplink: Uplink | None = None,
+        generation: int = 0,
+        counters: Counters | None = None,
+    ) -> None:
         """`epoch` is the time of this start in milliseconds. `group.paths` must be set."""
-        self.group, self.end = group, end
-        self.counters = Counters()
+        self.group, self.end, self.generation = group, end, generation
+        self.counters = counters or Counters()
+        self._streams: dict[int, list[Stream]] = {}  # by the peer's epoch, of which it holds one
+        self._shared = False  # whether another endpoint has these too
+        self._margin: Callable[[int], int] | None = None
         self._epoch = epoch & WRAP
         self._uplink = uplink
         self._health = Health(group.schedule().paths)
-        self._distributor = Distributor(group, end, self._epoch, self.counters)
+        self._needed = len(self._health.paths) - group.failures
+        self._distributor = Distributor(group, end, self._epoch, self.counters, generation)
         self._collector: Collector | None = None
-        self._reporter = Reporter(group, end, self._epoch, self._health)
+        self._reporter = Reporter(group, end, self._epoch, self._health, generation)
         self._sizing = Sizing(group)
         self._shortfalls = Shortfalls(self.counters, self._distributor.throttle, self._sizing)
         self.offer = self._distributor.offer
@@ -74,10 +87,10 @@ class Endpoint:
         self._expected = {
             template.prefix: (taker, self._health.paths[path], template.seed)
             for kind, taker in takers.items()
-            for path, template in templates(kind, group, end.other).items()
+            for path, template in templates(kind, group, end.other, generation).items()
         }
-        self._keepalives = templates(Kind.KEEPALIVE, group, end)
-        self._sizers = templates(Kind.SIZER, group, end)
+        self._keepalives = templates(Kind.KEEPALIVE, group, end, generation)
+        self._sizers = templates(Kind.SIZER, group, end, generation)
         self._terms = bytes(wire.Terms.of(group))
         self._sequences = Struct(f"!{group.connections}I")
         self._keepalive_at = -inf
@@ -178,7 +191,7 @@ class Endpoint:
             group=self.group.id,
             end=self.end,
             problem=self.problem(now),
-            margin=self.group.failures - health.failed(wire.mask(unused), now),
+            margin=min(map(self._margin_of, health.working(wire.mask(unused), now))),
             counters=deepcopy(self.counters),
             paths=paths,
             skew_ms=round(health.skew(now) * 1e3, 2),
@@ -187,7 +200,46 @@ class Endpoint:
             events=tuple(health.events),
             troubles=tuple(shortfalls.troubles(now)),
             warnings=tuple(shortfalls.warnings()),
+            needed=self._needed,
+            generation=self.generation,
         )
+
+    def bad(self, now: float) -> int:
+        """The paths that fail in either direction, as a mask."""
+        inwards, outwards = self._health.working(0, now)
+        return (1 << len(self._health.paths)) - 1 & ~(inwards & outwards)
+
+    def is_ready(self, now: float) -> bool:
+        """Whether data would get through at once."""
+        working = len(self._health.paths) - self.bad(now).bit_count()
+        return self._confirmed and bool(self._report_stamps) and working >= self._needed
+
+    def successor(self, group: Group, generation: int) -> "Endpoint":
+        """An endpoint for other paths, which goes on with the same connections.
+
+        Their symbols keep their numbers, so the far end puts them in order whichever way they come.
+        """
+        new = Endpoint(group, self.end, self._epoch, self._uplink, generation, self.counters)
+        new._streams, new._distributor.cutters = self._streams, self._distributor.cutters
+        new._health.events = self._health.events
+        self.share(True)
+        new.share(True)
+        return new
+
+    def take_over(self, old: "Endpoint", now: float) -> None:
+        """Send the connections' frames from now on."""
+        self._distributor.take_over(old._distributor)
+        self._health.events.append(Event(now, 0, "moved to new paths"))
+
+    def share(self, shared: bool) -> None:
+        self._shared = shared
+        if self._collector:
+            self._collector.share(shared)
+
+    def _margin_of(self, working: int) -> int:
+        if self._uplink and self._uplink.generation == self.generation:
+            self._margin = self._uplink.margin(self._needed)
+        return self._margin(working) if self._margin else working.bit_count() - self._needed
 
     def _take_other(self, prefix: bytes, frame: bytes, now: float) -> Drop | None:
         if prefix == _PROBE:  # the controller is looking for links
@@ -195,7 +247,8 @@ class Endpoint:
         if self._uplink is None or prefix != self._uplink.prefix:
             return fault(frame) or Drop.FOREIGN
         drop = self._uplink.hear(frame, now)
-        self.notice(self._uplink.down, now)
+        if self._uplink.generation == self.generation:
+            self.notice(self._uplink.down, now)
         return drop
 
     def _take_keepalive(
@@ -272,7 +325,16 @@ class Endpoint:
         self._keepalive_at = -inf
         self._report_stamps.clear()
         self._distributor.pause()
-        return Collector(self.group, self._health, self.counters, round, sequences)
+        if epoch not in self._streams:
+            self._streams.clear()
+            self._streams[epoch] = [
+                Stream(first, FIRST if first == FIRST else None, self.counters)
+                for first in sequences
+            ]
+        collector = Collector(self.group, self._health, self.counters, round, self._streams[epoch])
+        if self._shared:
+            collector.share(True)
+        return collector
 
     def _take_echo(self, front: int, hearing: int, now: float) -> None:
         """The peer has adopted our epoch."""

@@ -76,8 +76,10 @@ class Template:
 
     __slots__ = ("prefix", "seed")
 
-    def __init__(self, kind: Kind, group: int, end: End, path: int = 0) -> None:
-        self.prefix = bytes(wire.header(kind, group, end, path))[:PREFIX_SIZE]
+    def __init__(
+        self, kind: Kind, group: int, end: End, path: int = 0, generation: int = 0
+    ) -> None:
+        self.prefix = bytes(wire.header(kind, group, end, path, generation))[:PREFIX_SIZE]
         self.seed = crc32(self.prefix[ETHER_SIZE:])  # the checksum so far
 
     def stamp(self, epoch: int, round: int, slot: int, filled: int, body: bytes) -> bytes:
@@ -86,9 +88,9 @@ class Template:
         return _pack_header(self.prefix, checksum, epoch, round, slot, filled) + body
 
 
-def templates(kind: Kind, group: Group, end: End) -> dict[int, Template]:
+def templates(kind: Kind, group: Group, end: End, generation: int = 0) -> dict[int, Template]:
     paths = range(1, group.schedule().paths + 1)
-    return {path: Template(kind, group.id, end, path) for path in paths}
+    return {path: Template(kind, group.id, end, path, generation) for path in paths}
 
 
 def fault(frame: bytes) -> Drop | None:

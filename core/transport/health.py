@@ -112,10 +112,9 @@ class Health:
     def hearing(self, now: float) -> int:
         return mask(n for n, path in self.paths.items() if path.state(now) is PathState.UP)
 
-    def failed(self, unused: int, now: float) -> int:
-        """How many paths are bad, in the direction that has more. `unused` ones are, outwards."""
-        outwards = self.heard_there & ~unused
-        return len(self.paths) - min(self.hearing(now).bit_count(), outwards.bit_count())
+    def working(self, unused: int, now: float) -> tuple[int, int]:
+        """The good paths inwards and outwards. `unused` ones are bad, outwards."""
+        return self.hearing(now), self.heard_there & ~unused
 
     def status(self, now: float) -> tuple[PathStatus, ...]:
         statuses = []

@@ -16,13 +16,10 @@ READINGS = (SMALLEST - HEADER_SIZE - REPORT.size) // READING.size  # in one fram
 
 
 class Reporter:
-    def __init__(self, group: Group, end: End, epoch: int, health: Health) -> None:
+    def __init__(self, group: Group, end: End, epoch: int, health: Health, generation: int) -> None:
         self.due = inf  # when the next report is, beside those that go with keep-alives
-        self._templates, self._epoch, self._health = (
-            templates(Kind.REPORT, group, end),
-            epoch,
-            health,
-        )
+        self._templates = templates(Kind.REPORT, group, end, generation)
+        self._epoch, self._health = epoch, health
         self._paths = list(health.paths.values())
         self._copies = group.failures + 1
         self._rounds, self._bytes = max(1, group.window // 3), FRAMES * group.mtu

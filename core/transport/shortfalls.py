@@ -15,7 +15,9 @@ SHEDDING_FOR = 3.0  # seconds for which the status tells of a frame that was she
 class Shortfalls:
     def __init__(self, counters: Counters, throttle: Throttle, sizing: Sizing) -> None:
         self._counters, self._throttle, self._sizing = counters, throttle, sizing
-        self._shed = self._shed_before = 0  # in all, and before the present spell
+        self._shed = self._shed_before = (
+            counters.frames_shed
+        )  # in all, and before the present spell
         self._shed_at = -inf
 
     def review(self, now: float) -> None:

@@ -1,11 +1,17 @@
 """An agent's conversation with the controller: hellos out, notices in."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from math import inf
+from struct import error as struct_error
 
 from nps2 import wire
 from nps2.settings import MAX_PATHS, End, Group
 from nps2.status import AgentStatus, Drop
+from nps2.transport import wishes
 from nps2.transport.framing import PREFIX_SIZE, Template, dissect, unwrap
+from nps2.transport.margin import margin
 from nps2.wire import Kind
 
 HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
@@ -17,6 +23,7 @@ UNANSWERED = "No controller has answered yet."
 SETTING_UP = "The controller is still setting up the paths."
 ABSENT = {end: f"No agent has said hello at the {end} end." for end in End}
 RETRYING = "It is being retried."  # ends one that leaves the other paths working
+TOO_OLD = "The controller is of a release that plans only disjoint paths."
 STARTING = {UNANSWERED, SETTING_UP, *ABSENT.values()}
 
 
@@ -24,6 +31,13 @@ class Uplink:
     def __init__(self, group: Group, end: End, interfaces: int, epoch: int) -> None:
         self.interfaces: list[int] = []  # for each installed path, the one that it leaves by
         self.down = 0  # paths, as a mask
+        self.generation = 0
+        self.in_handover = False  # whether the generation before is still installed
+        self._needed = 0
+        self._hazards: tuple[int, ...] = ()
+        self._wishes = wishes.pieces(group.wishes) if group.wishes else []
+        self._turn = 0
+        self._told = 0, 0  # the generation and its bad paths
         self.problem = UNANSWERED
         self.hello_at = 0.0
         self.prefix = Template(Kind.NOTICE, group.id, end).prefix
@@ -48,8 +62,32 @@ class Uplink:
             recovered=status.counters.symbols_recovered,
             terms=wire.Terms.of(self._group),
         )
-        body = bytes(hello)
-        return [template.stamp(self._epoch, 0, 0, 0, body) for template in self._hellos]
+        bodies = [bytes(hello)] * len(self._hellos)
+        if self._wishes:
+            self._turn += 1
+            for number in range(len(bodies)):
+                piece = self._wishes[(self._turn + number) % len(self._wishes)]
+                piece.generation, piece.bad = self._told
+                bodies[number] += bytes(piece)
+        pairs = zip(self._hellos, bodies, strict=True)
+        return [template.stamp(self._epoch, 0, 0, 0, body) for template, body in pairs]
+
+    def tell(self, generation: int, bad: int, now: float) -> None:
+        """Have the hellos say which paths are in use and which of them fail: at once, if news."""
+        if (generation, bad) != self._told:
+            self._told, self.hello_at = (generation, bad), now
+
+    @property
+    def needed(self) -> int:
+        """How many of the paths must arrive."""
+        return self._needed or len(self.interfaces) - self._group.failures
+
+    def margin(self, needed: int) -> Callable[[int], int] | None:
+        """What gives the margin of a set of working paths, unless they are known to be disjoint."""
+        if not self._wishes:
+            return None
+        hazards = self._hazards or ((1 << MAX_PATHS) - 1,)  # until told, any may take all
+        return partial(margin, needed=needed, hazards=hazards, most=self._group.failures)
 
     @property
     def is_lost(self) -> bool:
@@ -64,16 +102,22 @@ class Uplink:
         header = dissect(frame, Kind.KEEPALIVE)
         if header and (header.group, header.end) == (self._group.id, wire.number(self._end.other)):
             paths = getattr(header.terms, "paths", 0)
-            if not self.interfaces and self._group.fits(paths):
+            needed = paths - getattr(header.terms, "failures", 0)
+            if not self.interfaces and self._fits(paths, needed):
                 self.interfaces = [wire.NO_INTERFACE] * paths
-            if 1 <= path <= len(self.interfaces):
+                self._needed, self.generation = (
+                    needed * bool(self._wishes),
+                    wire.generation_of(frame),
+                )
+            if 1 <= path <= len(self.interfaces) and wire.generation_of(frame) == self.generation:
                 self.interfaces[path - 1] = interface
 
     def do_without(self, now: float) -> None:
         """With no controller and no peer to learn from, try each path on every interface."""
         self._alone_since = min(self._alone_since, now)
-        if self._heard_at == -inf and now - self._alone_since > CONTROLLER_GONE / 2:
-            self.interfaces = self.interfaces or [wire.NO_INTERFACE] * (self._group.paths or 0)
+        alone = self._heard_at == -inf and now - self._alone_since > CONTROLLER_GONE / 2
+        if alone and not self.interfaces:
+            self.interfaces = [wire.NO_INTERFACE] * self._guess()
 
     def warnings(self, now: float) -> tuple[str, ...]:
         if self.interfaces and now - max(self._heard_at, self._alone_since) > CONTROLLER_GONE:
@@ -93,11 +137,30 @@ class Uplink:
         self._latest, self._controller, self._serial = frame, header.epoch, header.round
         self.down = header.down
         self.problem = header.problem.decode(errors="replace")
-        if header.interfaces and self._group.fits(len(header.interfaces)):
+        shape = wire.Shape()
+        with suppress(struct_error):  # it is only padding
+            shape = wire.Shape(header.padding)
+        if header.interfaces and self._wishes and not shape.needed:
+            self.problem = self.problem or TOO_OLD
+        if header.interfaces and self._fits(len(header.interfaces), shape.needed):
             # A restarted controller can't place an interface whose link is down. We still can.
-            known = dict(enumerate(self.interfaces))
+            known = dict(enumerate(self.interfaces if shape.generation == self.generation else ()))
+            if self._wishes:
+                self._needed, self.generation = shape.needed, shape.generation % wire.GENERATIONS
+                self._hazards, self.in_handover = tuple(shape.hazards), bool(shape.handover)
             self.interfaces = [
                 known.get(index, interface) if interface == wire.NO_INTERFACE else interface
                 for index, interface in enumerate(header.interfaces)
             ]
         return None
+
+    def _fits(self, paths: int, needed: int) -> bool:
+        if not self._wishes:
+            return self._group.fits(paths)
+        chosen = self._group.protection
+        suits = not chosen or (len(chosen) == paths - needed and max(chosen) <= paths)
+        return 1 <= needed <= paths <= MAX_PATHS and suits
+
+    def _guess(self) -> int:
+        """The number of paths, where the settings alone give the code. Otherwise 0."""
+        return 0 if self._wishes else self._group.count or 0

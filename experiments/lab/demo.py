@@ -1,9 +1,11 @@
 """The demonstration: two streams, one protected and one not, and the same cut under both."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from nps2.controller.planning.plans import Plan
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.traffic.streams import Figures, UdpStream
 from nps2.plugin.status import Status
@@ -16,7 +18,7 @@ REFRESH = 0.2  # seconds
 @dataclass(frozen=True)
 class Moment:
     seconds: float
-    cut: tuple[int, ...]
+    cut: tuple[int | str, ...]  # paths, or links where the paths overlap
     status: Status
     protected: Figures
     unprotected: Figures
@@ -30,7 +32,7 @@ class Outcome:
 
 
 def run(lab: Lab, show: Callable[[Moment], None]) -> Outcome:
-    cut: tuple[int, ...] = ()
+    cut: tuple[int | str, ...] = ()
     tables = lab.flow_tables()
     with (
         UdpStream(*lab.clients()[0], SECONDS, lab.packet_rate) as protected,
@@ -39,8 +41,7 @@ def run(lab: Lab, show: Callable[[Moment], None]) -> Outcome:
         start = time.monotonic()
         while (seconds := time.monotonic() - start) < SECONDS - REFRESH:
             if not cut and seconds >= CUT_AT:
-                cut = tuple(range(1, max(1, lab.group.failures) + 1))
-                lab.cut(cut)
+                lab.cut(cut := _worst(lab.plan))
             show(Moment(seconds, cut, lab.status(), protected.figures(), unprotected.figures()))
             time.sleep(REFRESH)
         figures = protected.wait(), unprotected.wait()
@@ -48,3 +49,20 @@ def run(lab: Lab, show: Callable[[Moment], None]) -> Outcome:
     show(last)
     sent = last.status.agents[End.SOURCE].counters
     return Outcome(last, sent.data_sent / (sent.data_sent + sent.parity_sent), tables.changes())
+
+
+def _worst(plan: Plan) -> tuple[int | str, ...]:
+    """The first t paths. If paths overlap, links that take down many of them and leave a way."""
+    if not plan.overlap:
+        return tuple(range(1, max(1, plan.failures) + 1))
+    chosen: list[str] = []
+    left = list(plan.paths)
+    for _ in range(plan.failures):
+        busy = Counter(plan.topology.link_name(link) for path in left for link in path.links)
+        safe = [
+            n for n, _ in busy.most_common() if not any({*chosen, n} >= {*f} for f in plan.fatal)
+        ]
+        first = set(map(plan.topology.link_name, left[0].links))  # the plain stream is on path 1
+        chosen += sorted(safe, key=lambda name: name not in first)[:1]
+        left = [p for p in left if {*chosen}.isdisjoint(map(plan.topology.link_name, p.links))]
+    return tuple(chosen)

@@ -14,9 +14,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from nps2.controller.planning.planner import Plan
+from nps2.controller.planning.plans import Plan
 from nps2.controller.settings import Framework
-from nps2.errors import InputError, plural
+from nps2.errors import InputError
 from nps2.experiments import rivals
 from nps2.experiments.lab import clients
 from nps2.experiments.lab.settings import Network
@@ -24,6 +24,7 @@ from nps2.experiments.rivals.plain_hosts import PlainHosts
 from nps2.plugin import Controller, Protection, Switch, pace, sandbox
 from nps2.plugin.faults.impairments import UNLIMITED, Impairment, by_place
 from nps2.plugin.faults.links import Ends
+from nps2.plugin.protection import Target
 from nps2.plugin.status import Status
 from nps2.plugin.survey import Survey
 from nps2.plugin.system import ovs
@@ -54,14 +55,22 @@ class Lab:
         A `baseline` adds two plain hosts, whose traffic it carries over the same links.
         """
         self.plan = plan or network.plan(group)
-        self.group = group.but(paths=len(self.plan.paths))
+        self.code = group.coded(len(self.plan.paths), self.plan.needed)  # as the agents start
+        self.group = (
+            self.plan.pinned(group, self.plan.topology.dpids) if group.wishes else self.code
+        )
         self._framework = Framework.choose(network.controller)
         links, delays = self.plan.topology.links, network.delays(self.plan.topology)
         rates = [
             group.rate or (link.mbit and min(max(0.01, link.mbit), UNLIMITED)) for link in links
         ]
         self._shapes = [Impairment(delay=d, rate=r) for d, r in zip(delays, rates, strict=True)]
-        self.group = self.group.but(rate=group.rate or pace.rate(self.plan, group.failures))
+        self._path_rate = (
+            pace.rate(self.plan) if group.wishes else group.rate or pace.rate(self.plan)
+        )
+        self.group = self.group.but(
+            rate=group.rate if group.reprotect is not None else self._path_rate
+        )
         taken = [name for end in End for name in clients.names(end, group.connections)]
         taken += [*AGENT_HOSTS.values(), *rivals.HOSTS.values(), "c0"]
         self._topo = topo = GraphTopo(self.plan.topology, taken)
@@ -84,16 +93,14 @@ class Lab:
 
     @property
     def title(self) -> str:
-        group, topology = self.group, self.plan.topology
-        return (
-            f"{group.scheme.upper()} on {len(self.plan.paths)} {group.disjoint}-disjoint paths of "
-            f"{topology.name}, against {plural(group.failures, 'failure')}"
-        ) + "".join(f"\nNote: {note}" for note in topology.notes)
+        plan, scheme = self.plan, self.group.scheme.upper()
+        notes = "".join(f"\nNote: {note}" for note in plan.topology.notes)
+        return f"{scheme} on {plan.shape} of {plan.topology.name}, {plan.promise}{notes}"
 
     @property
     def packet_rate(self) -> float:
         """Packets a second for a stream of mixed sizes that one path can carry with ease."""
-        return min(5000, 50 * self.group.rate) if self.group.rate else 5000
+        return min(5000, 50 * self._path_rate) if self._path_rate else 5000
 
     def clients(self) -> list[tuple[Any, Any]]:
         """Each connection's source and sink host."""
@@ -102,15 +109,15 @@ class Lab:
     def plain_hosts(self) -> tuple[Any, Any]:
         return self.net[rivals.HOSTS[End.SOURCE]], self.net[rivals.HOSTS[End.SINK]]
 
-    def cut(self, paths: Iterable[int], silent: bool = False) -> None:
+    def cut(self, targets: Iterable[Target], silent: bool = False) -> None:
         """Without waiting for it to show."""
-        if paths := list(paths):
-            self.protection.cut(*paths, silent=silent, wait=False)
+        if targets := list(targets):
+            self.protection.cut(*targets, silent=silent, wait=False)
 
-    def heal(self, paths: Sequence[int] = ()) -> None:
-        """Mend all links of these paths, or else all links, without waiting for it to show."""
-        if paths:
-            self.protection.heal(*paths, wait=False)
+    def heal(self, targets: Sequence[Target] = ()) -> None:
+        """Mend all links of these, or else all links, without waiting for it to show."""
+        if targets:
+            self.protection.heal(*targets, wait=False)
         else:
             self.protection.links.heal((link.intf1, link.intf2) for link in self.net.links)
 

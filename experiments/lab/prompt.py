@@ -60,7 +60,7 @@ class Prompt(CLI):
         super().default(line)
 
     def do_heal(self, line: str) -> None:
-        """heal [PATH...]: mend every link of these paths, or all links."""
+        """heal [TARGET...]: mend every link of these paths and the named ones, or all links."""
         if not line.strip():
             self.lab.heal()
         super().do_heal(line)

@@ -5,13 +5,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
 
-from nps2.controller.planning.planner import Plan
+from nps2.controller.planning.planner import again, plan_for
+from nps2.controller.planning.plans import Plan
 from nps2.controller.planning.sites import Sites
 from nps2.controller.settings import Framework
 from nps2.errors import InputError, plural
 from nps2.settings import Group
 from nps2.topologies import Topology
-from nps2.topologies.graph import MS_PER_KM
+from nps2.topologies.graph import MS_PER_KM, NodeId
 
 MAX_SWITCHES = 100  # one process runs them all, and each slows the others
 
@@ -35,16 +36,31 @@ class Network(Sites):
 
     def plan(self, group: Group) -> Plan:
         """On what is worth emulating: no other hosts, and of a large network only the paths."""
-        found = _from_switches(super().plan(group))
+        found = super().plan(group)
+        hosts = _left_out(found)
+        if hosts and not group.wishes:
+            found = again(_between(found, hosts), len(found.paths))
         topology, keep = found.topology, {node for path in found.paths for node in path.nodes}
         if len(topology.nodes) <= MAX_SWITCHES:
             keep |= {node.id for node in topology.nodes if not node.is_host}
+        keep -= hosts
         if len(keep) == len(topology.nodes):
             return found
         notes = (*topology.notes, f"The lab has {len(keep)} of the {len(topology.nodes)} nodes.")
-        sources, sinks = zip(*(path.ends for path in found.paths), strict=True)
-        smaller = replace(topology.keeping(keep), notes=notes)
-        return replace(found, topology=smaller, sources=sources, sinks=sinks).again(len(sinks))
+        smaller = replace(
+            _between(found, hosts), topology=replace(topology.keeping(keep), notes=notes)
+        )
+        if not group.wishes:
+            return again(smaller, len(found.paths))
+        pinned = found.pinned(group, {node: node for node in keep})
+        return plan_for(smaller.topology, smaller.sources, smaller.sinks, pinned)
+
+    def load(self, group: Group) -> Topology:
+        """A rate for all links is the one that overlapping paths must share."""
+        topology = super().load(group)
+        if not (group.rate and group.wishes):
+            return topology
+        return replace(topology, links=tuple(replace(a, mbit=group.rate) for a in topology.links))
 
     def delays(self, topology: Topology) -> list[float]:
         """Each link's, in ms."""
@@ -60,12 +76,20 @@ class Network(Sites):
         return [(link.km or 0) * MS_PER_KM for link in topology.links]
 
 
-def _from_switches(plan: Plan) -> Plan:
-    """Leave out a host whose links the paths share. The lab's own has a link for each."""
-    ends = [plan.sources, plan.sinks]
-    for side, (link, node) in enumerate([(0, 1), (-1, -2)]):
-        if any(plan.uses[path.links[link]] > 1 for path in plan.paths):
-            ends[side] = tuple(dict.fromkeys(path.nodes[node] for path in plan.paths))
-    if ends == [plan.sources, plan.sinks]:
-        return plan
-    return replace(plan, sources=ends[0], sinks=ends[1]).again(len(plan.paths))
+def _left_out(plan: Plan) -> set[NodeId]:
+    """The ends that are hosts, and whose links the paths share. The lab's own has one for each."""
+    hosts, left_out = {node.id for node in plan.topology.nodes if node.is_host}, set[NodeId]()
+    switches = [{path.nodes[at] for path in plan.paths} for at in (1, -2)]
+    for side, beside in zip((0, -1), switches, strict=True):
+        ends = {path.nodes[side] for path in plan.paths}
+        shared = any(plan.uses[path.links[side]] > 1 for path in plan.paths)
+        if shared and ends <= hosts and (len(beside) == 1 or not plan.overlap):
+            left_out |= ends
+    return left_out if switches[0].isdisjoint(switches[1]) or not plan.overlap else set()
+
+
+def _between(plan: Plan, left_out: set[NodeId]) -> Plan:
+    """With the first and last nodes of its paths for its ends, but for these."""
+    inner = ([node for node in path.nodes if node not in left_out] for path in plan.paths)
+    sources, sinks = zip(*((nodes[0], nodes[-1]) for nodes in inner), strict=True)
+    return replace(plan, sources=sources, sinks=sinks)

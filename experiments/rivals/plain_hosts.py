@@ -5,8 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from nps2.controller.planning import planner
 from nps2.controller.planning.flow import PlannedPath
-from nps2.controller.planning.planner import Plan
+from nps2.controller.planning.plans import Plan
 from nps2.controller.rules import Hop, Port, hops_through
 from nps2.experiments.rivals import ADDRESSES, HOSTS, MACS, REROUTE_CHART, Baseline, failover
 from nps2.hostagents import linux
@@ -22,6 +23,9 @@ class PlainHosts:
         self.baseline = baseline
         self._plan, self._topo, self._bfd_ms = plan, topo, bfd_ms
         self._paths = plan.paths[:1] if baseline is Baseline.NONE else plan.paths
+        if plan.overlap and baseline is not Baseline.NONE:  # failover needs disjoint ones
+            ends = plan.paths[0].ends
+            self._paths = planner.plan(plan.topology, *ends, failures=0, weight=plan.weight).paths
         self._ports = {}
         for end, node in zip(End, plan.paths[0].ends, strict=True):
             topo.addHost(HOSTS[end], ip=f"{ADDRESSES[end]}/24", mac=MACS[end])

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from nps2.controller.planning.planner import Plan
+from nps2.controller.planning.planner import copying
+from nps2.controller.planning.plans import Plan
 from nps2.controller.settings import Framework
 from nps2.errors import Error, InputError
 from nps2.experiments.scenarios.scenario import Contender, Point, Scenario, Timeline
@@ -39,19 +40,22 @@ class Setup:
     plan: Plan  # whose paths the timelines name, whatever the protection
     trials: tuple[Trial, ...]
 
-    @property
-    def group(self) -> Group:
-        group = Group.parse(self.scenario.group.model_dump() | {"paths": len(self.plan.paths)})
+    def own(self) -> tuple[Group, Plan]:
+        """What this protection runs with."""
+        plan, group = self.plan, Group.parse(self.scenario.group.model_dump())
         if self.protection is not Contender.NPS2_I:
             group = group.but(scheme=Scheme.NPS2_II, protection=(), moving=False)
         if self.protection is Contender.DUPLICATE:
             # With one working path each parity is a copy, and the first to arrive is passed on.
-            return group.but(paths=group.failures + 1, decode=Decode.EAGER)
+            return group.but(paths=None, route=(), reprotect=None, decode=Decode.EAGER), copying(
+                plan
+            )
         if self.protection.baseline:
-            return group
+            return group.but(reprotect=None), plan
         group = group.but(scheme=self.protection)
         per_path = self.scenario.traffic.sources == "per-path"
-        return group.but(connections=group.schedule().connections if per_path else 1)
+        own_paths = group.coded(len(plan.paths), plan.needed).schedule().connections
+        return group.but(connections=own_paths if per_path else 1), plan
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,8 @@ def load(name: str) -> Experiment:
         raise InputError("\n".join(f"{name}: {line}" for line in str(error).splitlines())) from None
     networks = "".join(jsons.write(setup.plan.topology) for setup in setups)
     digest = hashlib.sha256((scenario.model_dump_json(exclude_unset=True) + networks).encode())
+    for setup in setups:
+        digest.update(repr(setup.plan.risks).encode() * bool(setup.plan.risks))
     own = [(link.mbit, link.ms) for setup in setups for link in setup.plan.topology.links]
     return Experiment(
         scenario, setups, digest.hexdigest(), hashlib.sha256(repr(own).encode()).hexdigest()
@@ -112,8 +118,11 @@ def _plan(scenario: Scenario, directory: Path) -> Plan:
     file = re.sub(r"(\.py):.*", r"\1", network.topology or "")  # without a --custom file's choice
     if network.topology and (directory / file).is_file():
         network = network.but(topology=str(directory / network.topology))
+    group = scenario.group
+    if isinstance(group.risks, str) and (directory / group.risks).is_file():
+        group = group.but(risks=str(directory / group.risks))
     try:
-        plan = network.plan(scenario.group)
+        plan = network.plan(group)
         network.delays(plan.topology)
         Framework.choose(network.controller)
     except Error as error:

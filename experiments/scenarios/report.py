@@ -10,6 +10,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from nps2.experiments.drawing import plan as drawing
+from nps2.experiments.drawing.files import STYLE
 from nps2.experiments.scenarios import summary
 from nps2.experiments.scenarios.experiment import Experiment
 from nps2.experiments.scenarios.figures import figures
@@ -20,7 +21,7 @@ TEMPLATE = Path(__file__).with_name("report.html")
 
 def write(experiment: Experiment, results: Results) -> None:
     scenario, trials = experiment.scenario, results.trials
-    with rc_context(drawing.STYLE):
+    with rc_context(STYLE):
         pictures = {
             name: _save(name, figure, results) for name, figure in figures(scenario, trials)
         }

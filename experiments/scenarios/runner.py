@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from nps2.controller.planning.planner import again
 from nps2.experiments.lab.lab import AGENT_HOSTS, Lab
 from nps2.experiments.scenarios.experiment import Experiment, Setup, Trial
 from nps2.experiments.scenarios.results import Result, Results
@@ -28,10 +29,10 @@ def run(experiment: Experiment, results: Results, capture: bool = False) -> Iter
     for setup in experiment.setups:
         if not (trials := [trial for trial in setup.trials if trial.number not in done]):
             continue
-        group, baseline = setup.group, setup.protection.baseline
+        baseline = setup.protection.baseline
         if "links" not in results.record:
             setup = _as_in_release_1(setup)
-        plan = setup.plan.again(group.schedule().paths)
+        group, plan = setup.own()
         with Lab(setup.scenario.network, group, baseline, plan) as lab:
             if baseline:
                 lab.agents.stop()  # a baseline has the machine to itself
@@ -46,7 +47,7 @@ def _as_in_release_1(setup: Setup) -> Setup:
     plan = setup.plan
     links = tuple(replace(link, mbit=None, ms=None) for link in plan.topology.links)
     bare = replace(plan, topology=replace(plan.topology, links=links))
-    return replace(setup, plan=bare.again(len(plan.paths)))
+    return replace(setup, plan=again(bare, len(plan.paths)))
 
 
 class _Run:

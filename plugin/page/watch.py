@@ -50,11 +50,9 @@ class Watch:
         """For a watch that sends streams of its own."""
 
     def chart(self) -> dict[str, Any]:
-        """What doesn't change: the nodes, the links, and which path each belongs to."""
+        """What changes only with the paths: the nodes, the links, and the paths on each."""
         group, routes, topology = self._protection.group, self._protection.routes, self._topology
-        owners = {
-            end: path for path in routes.numbers for link in routes.links(path) for end in link
-        }
+        crossing = [routes.crossing(link) for link in self._links]
         middles = {end for path in routes.numbers for end in routes.middle(path)}
         at, order = layout.positions(topology), topology.dpids
         ends = {name for route in routes.names for name in (route[0], route[-1])}
@@ -62,6 +60,8 @@ class Watch:
             "name": topology.name,
             "scheme": group.scheme.upper(),
             "failures": group.failures,
+            "generation": routes.generation,
+            "hazard": self._protection.layout.hazard,
             "geographic": topology.geographic,
             "colours": [layout.colour(path) for path in routes.numbers],
             "nodes": [
@@ -73,11 +73,12 @@ class Watch:
                     "a": order[link.a] - 1,
                     "b": order[link.b] - 1,
                     "bend": bend,
-                    "path": owners.get(end),
+                    "path": paths[0] if paths else None,
+                    "paths": paths,
                     "middle": end in middles,
                 }
-                for link, bend, (end, _) in zip(
-                    topology.links, layout.bends(topology), self._links, strict=True
+                for link, bend, (end, _), paths in zip(
+                    topology.links, layout.bends(topology), self._links, crossing, strict=True
                 )
             ],
         }
@@ -104,10 +105,15 @@ class Watch:
         self._note_changes(now)
         status = self._protection.status()
         collector, streams = status.agents[End.SINK], self.streams(status)
-        events = [*self._changes, *((e.time, f"path {e.path}: {e.what}") for e in collector.events)]
+        events = [
+            *self._changes,
+            *((e.time, f"path {e.path}: " * bool(e.path) + e.what) for e in collector.events),
+        ]
         return {
             "seconds": max(0, now - self._started_at),
             "margin": status.margin,
+            "generation": collector.generation,
+            "needed": status.needed,
             "problem": status.problem,
             "links": self._states,
             "paths": [path.state for path in status.paths],

@@ -1,114 +1,15 @@
 """The controller's logic against simulated switches, judged by where frames come out."""
 
-from collections import Counter, defaultdict, deque
+from collections import Counter
 
 import networkx as nx
 import pytest
+from switches import PARALLEL, STANDING, Network
 
 from nps2 import wire
-from nps2.controller import coordinator, rules
-from nps2.controller.commands import Add, Barrier, Remove, Send
 from nps2.controller.fabric import PortState
 from nps2.controller.rules import Port
-from nps2.settings import End, Group
-from nps2.status import AgentStatus, Counters
-from nps2.transport.uplink import Uplink
-
-PARALLEL = [(1, m) for m in range(3, 7)] + [(m, 2) for m in range(3, 7)]
-STATES = {True: PortState.UP, False: PortState.DOWN}
-STANDING = rules.standing(private=False)
-
-
-class Network:
-    def __init__(self, links=PARALLEL, source=(1,) * 4, sink=(2,) * 4, **settings):
-        self.now, self.peers, self.down = 100.0, {}, set()
-        self.tables, self.ports, self.changes = defaultdict(set), Counter(), 0
-        self.hold_barriers, self.room = False, {}
-        for a, b in links:
-            one, other = self._port(a), self._port(b)
-            self.peers |= {one: other, other: one}
-        self.access = {
-            End.SOURCE: list(map(self._port, source)),
-            End.SINK: list(map(self._port, sink)),
-        }
-        self.agents = {}
-        for end in End:
-            self.start_agent(end, **settings)
-        self.start_controller()
-
-    def _port(self, switch):
-        self.ports[switch] += 1
-        return Port(switch, self.ports[switch])
-
-    def start_agent(self, end, **settings):
-        self.agents[end] = Uplink(Group(**settings), end, len(self.access[end]), epoch=1)
-
-    def start_controller(self):
-        self.logic = coordinator.Coordinator(int(self.now * 1000))
-        for switch in self.ports:
-            self.join(switch)
-        return self
-
-    def join(self, switch):
-        ports = {
-            n: STATES[Port(switch, n) not in self.down] for n in range(1, self.ports[switch] + 1)
-        }
-        self.obey(self.logic.switch_joined(switch, ports, self.tables[switch], self.now))
-
-    def run(self, seconds=2, leaving=False):
-        for _ in range(int(seconds * 2)):
-            self.now += 0.5
-            self.obey(self.logic.tick(self.now))
-            for end, agent in self.agents.items():
-                hellos = agent.hellos(AgentStatus(1, end, "", 0, Counters()), self.now, leaving)
-                for port, frame in zip(self.access[end], hellos, strict=True):
-                    self.obey(self.logic.packet_in(port, frame, self.now) * (port not in self.down))
-        return self
-
-    def set_link(self, port, up):
-        for end in {port, self.peers.get(port, port)}:
-            (self.down.discard if up else self.down.add)(end)
-            self.obey(self.logic.port_changed(end, STATES[up], self.now))
-
-    def obey(self, commands):
-        commands = deque(commands)
-        while commands:
-            match commands.popleft():
-                case Add(switch, rule) if len(self.tables[switch]) >= self.room.get(switch, 99):
-                    commands += self.logic.rule_refused(switch, rule, "it is full", self.now)
-                case Add(switch, rule):
-                    self.tables[switch].add(rule)
-                    self.changes += 1
-                case Remove(switch, rule):
-                    self.tables[switch].remove(rule)
-                    self.changes += 1
-                case Barrier(switch) if not self.hold_barriers:
-                    commands += self.logic.barrier_answered(switch, self.now)
-                case Send(switch, number, frame) if (switch, number) not in self.down:
-                    peer = self.peers.get(Port(switch, number))
-                    if peer and self.tables[peer.switch] >= STANDING:
-                        commands += self.logic.packet_in(peer, frame, self.now)
-                    for end, agent in self.agents.items():
-                        if (switch, number) in self.access[end] and frame.startswith(agent.prefix):
-                            agent.hear(frame, self.now)
-
-    def trace(self, path, end=End.SOURCE):
-        """The ports that a frame enters and leaves by, having checked that it reaches the agent."""
-        ports = [self.access[end][self.agents[end].interfaces[path - 1]]]
-        while True:
-            fields = {("in_port", ports[-1].number), ("eth_dst", wire.label(1, end.other, path))}
-            (rule,) = (rule for rule in self.tables[ports[-1].switch] if rule.match >= fields)
-            ports.append(Port(ports[-1].switch, rule.output))
-            if ports[-1] not in self.peers:
-                assert ports[-1] in self.access[end.other]
-                return ports
-            ports.append(self.peers[ports[-1]])
-
-    def traces(self):
-        return [self.trace(path + 1) for path in range(len(self.agents[End.SOURCE].interfaces))]
-
-    def status(self):
-        return self.logic.status("", self.now).groups[0]
+from nps2.settings import End
 
 
 def test_every_small_graph_gets_disjoint_paths_both_ways():

@@ -55,8 +55,12 @@ def test_nps2_is_own_settings_apply_to_it_alone(tmp_path):
         'version = 1\nprotections = ["nps2-i", "nps2-ii", "duplicate"]\ngroup.protection = [1, 2]'
     )
     (file := tmp_path / "scenario.toml").write_text(text)
-    groups = [setup.group for setup in experiment.load(str(file)).setups]
-    assert [(group.protection, group.paths) for group in groups] == [((1, 2), 6), ((), 6), ((), 3)]
+    groups = [setup.own() for setup in experiment.load(str(file)).setups]
+    assert [(group.protection, len(plan.paths)) for group, plan in groups] == [
+        ((1, 2), 6),
+        ((), 6),
+        ((), 3),
+    ]
 
 
 def test_a_confidence_interval():

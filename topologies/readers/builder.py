@@ -21,6 +21,7 @@ EARTH_RADIUS = 6371.0  # km
 RANGES = {Kind.KM: (0, 1e9), Kind.MBIT: (0.001, 1e6), Kind.MS: (0, 10_000)}
 
 WEIGHT_KEYS = ("weight", "cost")
+AVAILABILITY_KEYS = ("availability", "linkavailability", "availabilitypercent", "avail")
 _KM = Unit(Kind.KM, 1)
 _MAY_HAVE_UNITS = ("label", "capacity", "speed", *WEIGHT_KEYS)  # and then count by those
 # Where a link has several lengths, the one that surely is in km counts.
@@ -78,7 +79,9 @@ class Builder:
         found: dict[Kind, float] = {}
         for key in sorted(attributes, key=lambda key: _PREFERRED.get(plain(str(key)), 9)):
             self._measure(found, str(key), attributes[key], "–".join(ends))
-        self.links.append(Link(self._ids[ends[0]], self._ids[ends[1]], *map(found.get, Kind)))
+        km, mbit, ms = map(found.get, Kind)
+        up = self._availability(first(plain_keys(attributes), *AVAILABILITY_KEYS))
+        self.links.append(Link(self._ids[ends[0]], self._ids[ends[1]], km, mbit, ms, up))
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -107,6 +110,18 @@ class Builder:
             raise InputError(f"the length {given!r} could be either of two. Write it with a point.")
         else:
             raise InputError(f"the link {link} has the length {text!r}.")
+
+    def _availability(self, given: object) -> float | None:
+        """As a share, from a share or a percentage."""
+        if given is None:
+            return None
+        value = number(str(given).removesuffix("%"))
+        if value is not None and (value > 1 or str(given).endswith("%")):
+            value /= 100
+        if value is not None and 0.5 <= value <= 1:
+            return value
+        self.note("Where an availability is not from 0.5 to 1, or 50% to 100%, it is left out.")
+        return None
 
     def distrust_whole_degrees(self) -> None:
         """For SNDlib, which calls drawing positions longitude and latitude too."""

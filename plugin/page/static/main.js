@@ -12,7 +12,7 @@ async function ask(route, order) {
   return reply;
 }
 
-const chart = await ask("chart");
+let chart = await ask("chart");
 let states = chart.links.map(() => "up");
 let showLinks;
 
@@ -24,8 +24,12 @@ function choose(link) {
 async function refresh() {
   try {
     const state = await ask("state");
+    if (state.generation !== chart.generation) {
+      chart = await ask("chart");
+      redraw();
+    }
     showLinks((states = state.links));
-    showMargin(state.margin, state.problem);
+    showMargin(state.margin, state.problem, chart.hazard);
     showStreams(state);
     showRounds(chart, state);
     showEvents(state.events);
@@ -36,10 +40,10 @@ async function refresh() {
 }
 
 function redraw() {
+  find("#title").textContent = `${chart.scheme} on ${chart.colours.length} paths of ${chart.name}`;
   showLinks = drawMap(chart, states, choose);
 }
 
-find("#title").textContent = `${chart.scheme} on ${chart.colours.length} paths of ${chart.name}`;
 find("#heal").addEventListener("click", () => ask("act", { action: "heal" }));
 find("#reset").addEventListener("click", () => ask("act", { action: "reset" }));
 find("#zoom").addEventListener("change", redraw);

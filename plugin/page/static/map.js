@@ -4,6 +4,8 @@ import { find, svg } from "./dom.js";
 
 const MARKS = { down: "✕", silent: "∅", impaired: "~" };
 
+const SHARED = "#556"; // the colour of a link with several paths, whose badge counts them
+
 const MOST_STRETCH = 1.4; // of a geographic map, to fill the room
 const LABEL_PLACES = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
 
@@ -49,16 +51,18 @@ function drawLink(chart, link, at, choose) {
   const middle = { x: (a.x + b.x) / 2, y: (a.y + b.y) / 2 };
   const d = `M${a.x},${a.y} Q${middle.x + bow.x},${middle.y + bow.y} ${b.x},${b.y}`;
   const name = `${chart.nodes[link.a].name} – ${chart.nodes[link.b].name}`;
+  const shared = link.paths.length > 1;
   const place = `translate(${middle.x + bow.x / 2},${middle.y + bow.y / 2})`;
   const element = svg(
     "g",
     { tabindex: 0, role: "button", "data-path": link.path ?? "" },
-    svg("title", {}, name),
+    svg("title", {}, link.path ? `${name}: path${shared ? "s" : ""} ${link.paths.join(", ")}` : name),
     svg("path", { class: "reach", d }),
     svg("path", { class: "line", d }),
     svg("g", { class: "badge", transform: place }, svg("circle"), svg("text")),
   );
-  if (link.path) element.style.setProperty("--colour", chart.colours[link.path - 1]);
+  if (link.path) element.style.setProperty("--colour", shared ? SHARED : chart.colours[link.path - 1]);
+  element.style.setProperty("--load", Math.sqrt(link.paths.length));
   element.addEventListener("click", choose);
   element.addEventListener("keydown", (event) => ["Enter", " "].includes(event.key) && choose());
   return element;
@@ -87,9 +91,10 @@ export function drawMap(chart, states, choose) {
 
   const show = (states) =>
     chart.links.forEach((link, i) => {
-      const roles = `${link.path ? "used" : ""} ${link.middle ? "middle" : ""}`;
+      const roles = `${link.path ? "used" : ""} ${link.middle || (chart.hazard && link.path) ? "middle" : ""}`;
+      const label = link.paths.length > 1 ? `×${link.paths.length}` : link.path;
       links[i].setAttribute("class", `link ${roles} ${states[i]}`);
-      links[i].querySelector(".badge text").textContent = MARKS[states[i]] ?? link.path;
+      links[i].querySelector(".badge text").textContent = MARKS[states[i]] ?? label;
     });
   show(states);
   placeNames(map);

@@ -18,13 +18,13 @@ const CELLS = {
 const count = (number) => number.toLocaleString("en");
 let history = [];
 
-export function showMargin(margin, problem) {
+export function showMargin(margin, problem, hazard) {
   const banner = find("#margin");
-  const cuts = margin === 1 ? "1 more cut" : `${margin} more cuts`;
+  const cuts = `${margin} more ${hazard ? `${hazard} ` : ""}cut${margin === 1 ? "" : "s"}`;
   if (problem) banner.textContent = problem;
   else if (margin < 0) banner.textContent = "✕ Protection exceeded";
-  else if (margin === 0) banner.textContent = "Protected. No margin left";
-  else banner.textContent = `✓ Can survive ${cuts}`;
+  else if (margin === 0) banner.textContent = `Protected. No ${hazard ? "sure " : ""}margin left`;
+  else banner.textContent = `✓ Can survive ${hazard ? "any " : ""}${cuts}`;
   banner.className = problem || margin < 0 ? "exceeded" : margin === 0 ? "spent" : "";
 }
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from nps2.errors import InputError, plural
 from nps2.topologies.readers import units
-from nps2.topologies.readers.builder import WEIGHT_KEYS, Builder, plain
+from nps2.topologies.readers.builder import AVAILABILITY_KEYS, WEIGHT_KEYS, Builder, plain
 from nps2.topologies.readers.tables.headings import NUMBER, Row
 
 Cells = Sequence[tuple[int, str]]  # each with its line
@@ -29,7 +29,10 @@ def read(
         if column in ends or (column < spare and not name):
             continue
         named = units.heading(name)
-        if named or (builder.assume_km and plain(name) in WEIGHT_KEYS):
+        if plain(name) in AVAILABILITY_KEYS:
+            for attributes, (_, cell) in zip(found, cells, strict=True):
+                attributes[name] = cell
+        elif named or (builder.assume_km and plain(name) in WEIGHT_KEYS):
             for attributes, value in zip(found, numbers(cells, named and named.kind), strict=True):
                 attributes[name] = value
         elif any((q := units.quantity(cell)) and q[1] for _, cell in cells):

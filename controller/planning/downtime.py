@@ -1,0 +1,128 @@
+"""The time a year for which a plan fails, if links fail and are mended independently."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from heapq import heappop, heappush
+from math import fsum, log1p
+
+from pydantic import Field
+
+from nps2 import progress
+from nps2.controller.planning import planner
+from nps2.controller.planning.flow import PlannedPath, TooFewPathsError
+from nps2.controller.planning.plans import Plan
+from nps2.controller.planning.ways import Ways
+from nps2.settings import Settings, Weight
+from nps2.topologies.graph import Link
+
+YEAR = 365.25 * 24 * 3600  # seconds
+MOST_WORK = 250_000  # searches for a way, times the network's links
+LEAST_SEARCHES, CLOSE_ENOUGH = 1000, 1e-3  # a small network is done exactly by then
+NEGLIGIBLE = 1e-24  # a chance
+
+
+class Reliability(Settings):
+    km_per_cut: float = Field(450, gt=0, description="the length of link that is cut once a year")
+    repair_hours: float = Field(24, gt=0, description="how long a cut lasts")
+    availability: float | None = Field(
+        None, ge=0.5, le=1, description="of a link with neither a length nor its own"
+    )
+
+    def down(self, link: Link) -> float | None:
+        """The share of the time for which a link is down, if that can be told."""
+        if link.availability is None and link.km is not None:
+            cut_for = link.km / self.km_per_cut * self.repair_hours * 3600
+            return cut_for / (YEAR + cut_for)
+        up = link.availability or self.availability
+        return None if up is None else 1 - up
+
+
+@dataclass(frozen=True)
+class Downtime:
+    """In seconds a year."""
+
+    plan: float
+    one_path: float
+    one_plus_one: float | None  # unless there are no two disjoint paths
+    network: tuple[float, float]  # for which no way is left: at least, and at most
+
+
+def downtime(plan: Plan, reliability: Reliability) -> Downtime | None:
+    """None if there are links whose availability can't be told."""
+    down = [share for link in plan.topology.links if (share := reliability.down(link)) is not None]
+    if len(down) < len(plan.topology.links):
+        return None
+    progress.step("Reckoning the downtime")
+    # With these for lengths, the shortest path is the one that is most often up.
+    links = (
+        replace(a, km=-1e6 * log1p(-min(q, 0.999)))
+        for a, q in zip(plan.topology.links, down, strict=True)
+    )
+    weighed = replace(plan.topology, links=tuple(links))
+    ways = Ways(weighed, plan.sources, plan.sinks, Weight.KM)
+    own, one, pair = (
+        outage(plan.paths, plan.needed, down),
+        ways.paths(filter(None, [ways.cheapest()])),
+        None,
+    )
+    with suppress(TooFewPathsError):
+        two = planner.plan(weighed, plan.sources, plan.sinks, 2, failures=1, weight=Weight.KM)
+        pair = YEAR * outage(two.paths, 1, down)
+    least, most = (YEAR * share for share in separation(ways, down))
+    most = max(least, min(most, YEAR * own, pair or YEAR))
+    return Downtime(YEAR * own, YEAR * outage(one, 1, down), pair, (least, most))
+
+
+def outage(paths: Sequence[PlannedPath], needed: int, down: Sequence[float]) -> float:
+    """The chance that fewer than `needed` of these paths work. It is exact.
+
+    Links that carry the same paths are taken as one, and a path that no later link carries is
+    only counted, so there are few states to tell apart.
+    """
+    carried: dict[int, int] = defaultdict(int)
+    for place, path in enumerate(paths):
+        for link in path.links:
+            carried[link] |= 1 << place
+    fails: dict[int, float] = defaultdict(float)
+    for link, hit in carried.items():
+        fails[hit] += (1 - fails[hit]) * down[link]
+    order = sorted(fails, key=lambda hit: hit & -hit)
+    states, lost = {(0, 0): 1.0}, 0.0  # by the paths down that still matter, and the count of all
+    for place, hit in enumerate(order):
+        later = 0
+        for other in order[place + 1 :]:
+            later |= other
+        following: dict[tuple[int, int], float] = defaultdict(float)
+        for (dead, count), chance in states.items():
+            following[dead & later, count] += chance * (1 - fails[hit])
+            more, rare = count + (hit & ~dead).bit_count(), chance * fails[hit]
+            if len(paths) - more < needed or rare < NEGLIGIBLE:
+                lost += rare
+            else:
+                following[(dead | hit) & later, more] += rare
+        states = following
+    return lost
+
+
+def separation(ways: Ways, down: Sequence[float]) -> tuple[float, float]:
+    """Bounds on the chance that no way is left.
+
+    Either a way works, or one of its links is the first to be down. Each such case is split again
+    along another way, the likeliest first. The cases that are left open are the error.
+    """
+    cases, apart = [(-1.0, 0, 0)], 0.0  # each with its chance, the links down, and the links up
+    for searches in range(max(1, MOST_WORK // len(down))):
+        enough = searches > LEAST_SEARCHES and not searches % 100
+        if not cases or (enough and -fsum(case[0] for case in cases) < CLOSE_ENOUGH * apart):
+            break
+        chance, dead, alive = heappop(cases)
+        if not (way := ways.cheapest(dead, alive)):
+            apart -= chance
+        for link in way.links if way else ():
+            if down[link] and not alive >> link & 1:
+                heappush(cases, (chance * down[link], dead | 1 << link, alive))
+            chance *= 1 if alive >> link & 1 else 1 - down[link]
+            alive |= 1 << link
+    return apart, apart - fsum(case[0] for case in cases)

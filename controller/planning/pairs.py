@@ -1,0 +1,107 @@
+"""What can be had between every two sites of a network."""
+
+import os
+import random
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from multiprocessing import get_context
+from signal import SIG_IGN, SIGINT, signal
+
+from pydantic import Field
+
+from nps2 import progress
+from nps2.controller.planning import planner
+from nps2.controller.planning.failures import TooHardError
+from nps2.controller.planning.flow import FlowNetwork, TooFewPathsError
+from nps2.errors import InputError, advice
+from nps2.settings import Group, Settings, Weight
+from nps2.topologies import risks
+from nps2.topologies.graph import NodeId, Topology
+
+MOST_WORK = 1_000_000  # pairs times links: about half an hour of one core
+WORTH_SHARING = 60  # pairs
+
+
+class Choice(Settings):
+    source: str | None = Field(None, description="only the pairs that have this node")
+    sample: int | None = Field(
+        None, ge=1, description="only so many pairs, drawn with a fixed seed"
+    )
+
+
+@dataclass(frozen=True)
+class Pair:
+    """With no plan, all but its names, `disjoint` and `problem` are None."""
+
+    source: str
+    sink: str
+    disjoint: int  # paths
+    overlap: bool | None = None  # whether its plan's paths do
+    paths: int | None = None
+    needed: int | None = None
+    coding: float | None = None  # link-hops a packet
+    copying: float | None = None
+    fatal: tuple[tuple[str, ...], ...] | None = None
+    problem: str = ""
+
+    @property
+    def saving(self) -> float:
+        """Of coding beside copying, as a share."""
+        return 1 - self.coding / self.copying if self.coding and self.copying else 0.0
+
+
+def survey(topology: Topology, group: Group, choice: Choice) -> list[Pair]:
+    """Each pair gets the cheapest disjoint paths, or overlapping ones if it has too few."""
+    pairs = _chosen(topology, choice)
+    risks.resolve(group.risks, topology)
+    one = partial(_pair, topology, group.but(risks=risks.table(group.risks)))
+    cores = len(os.sched_getaffinity(0))
+    with ProcessPoolExecutor(cores, get_context("spawn"), signal, (SIGINT, SIG_IGN)) as pool:
+        many = cores > 1 and len(pairs) > WORTH_SHARING
+        found = pool.map(one, pairs, chunksize=4) if many else map(one, pairs)
+        try:
+            return list(progress.counted(found, len(pairs), "pairs planned"))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _chosen(topology: Topology, choice: Choice) -> list[tuple[NodeId, NodeId]]:
+    hosts = [node.id for node in topology.nodes if node.is_host]
+    sites = hosts if len(hosts) > 1 else [node.id for node in topology.nodes]
+    only = topology.find(choice.source) if choice.source else None
+    others = [site for site in sites if site != only]
+    every = len(sites) * (len(sites) - 1) // 2 if only is None else len(others)
+    count, most = min(every, choice.sample or every), max(1, MOST_WORK // len(topology.links))
+    if count > most:
+        raise TooHardError(
+            f"{topology.name} has {count:,} pairs to plan, and {most:,} would take half an hour. "
+            f"Try {advice(sample=min(most, 200))}, or {advice(source='NODE')}."
+        )
+    if not count:
+        raise InputError(f"{topology.name} has no two sites.")
+    if count == every:
+        return list(combinations(sites, 2)) if only is None else [(only, o) for o in others]
+    chance, drawn = random.Random(0), set[tuple[NodeId, NodeId]]()
+    while len(drawn) < count:
+        a, b = sorted(chance.sample(sites, 2), key=topology.dpids.__getitem__)
+        drawn.add((a, b) if only is None else (only, chance.choice(others)))
+    return sorted(drawn, key=lambda pair: [topology.dpids[node] for node in pair])
+
+
+def _pair(topology: Topology, group: Group, ends: tuple[NodeId, NodeId]) -> Pair:
+    source, sink = ends
+    most = FlowNetwork(topology, [source], [sink], group.disjoint, Weight.HOPS).most_paths()
+    named = topology.names[source], topology.names[sink], most
+    try:
+        try:
+            found = planner.plan_for(
+                topology, *ends, group if group.overlaps else group.but(paths="best")
+            )
+        except TooFewPathsError:
+            found = planner.plan_for(topology, *ends, group.but(overlap=True))
+        costs = found.link_hops, planner.copying(found).link_hops
+    except (TooFewPathsError, TooHardError) as error:
+        return Pair(*named, problem=str(error))
+    return Pair(*named, found.overlap, len(found.paths), found.needed, *costs, found.fatal)

@@ -1,0 +1,81 @@
+"""A plan: paths between two ends of a topology, and what they survive."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from math import inf
+
+from nps2.controller.planning.flow import PlannedPath
+from nps2.errors import plural
+from nps2.settings import Disjoint, Group, Weight
+from nps2.topologies import naming, risks
+from nps2.topologies.graph import NodeId, Topology
+
+
+@dataclass(frozen=True)
+class Plan:
+    topology: Topology
+    sources: tuple[NodeId, ...]
+    sinks: tuple[NodeId, ...]
+    paths: tuple[PlannedPath, ...]  # shortest first, unless they were given
+    disjoint: Disjoint
+    weight: Weight  # hops, even if km was asked for, where lengths are unknown
+    failures: int = 0
+    needed: int = 0  # how many of the paths must arrive
+    overlap: bool = False  # whether one failure can take down several, or all
+    fatal: tuple[tuple[str, ...], ...] = ()  # the failures that leave no way
+    risks: dict[str, list[int]] = field(default_factory=dict, hash=False)  # the links of each
+    copies: tuple[PlannedPath, ...] = ()  # where plain copies would go, if planning found that out
+
+    @property
+    def skew_ms(self) -> float | None:
+        """How much later the longest path delivers than the shortest."""
+        delays = [path.ms for path in self.paths if path.ms is not None]
+        return max(delays) - min(delays) if len(delays) == len(self.paths) else None
+
+    @property
+    def uses(self) -> Counter[int]:
+        """How many paths cross each link."""
+        return Counter(link for path in self.paths for link in path.links)
+
+    @property
+    def link_hops(self) -> float:
+        """What a packet costs."""
+        return sum(path.hops for path in self.paths) / self.needed
+
+    @property
+    def rates(self) -> list[float]:
+        """Each path's Mbit/s, where those on a link have equal shares of it."""
+        links, uses = self.topology.links, self.uses
+        return [min((links[i].mbit or inf) / uses[i] for i in path.links) for path in self.paths]
+
+    @property
+    def hazard(self) -> str:
+        """What to call one of the things that may fail."""
+        return (
+            "link" + " or switch" * (self.disjoint is Disjoint.NODE) + " or risk" * bool(self.risks)
+        )
+
+    @property
+    def shape(self) -> str:
+        if not self.overlap:
+            return plural(len(self.paths), f"{self.disjoint}-disjoint path")
+        return f"{plural(len(self.paths), 'path')} ({self.needed} needed)"
+
+    @property
+    def promise(self) -> str:
+        if not self.overlap:
+            return f"against {plural(self.failures, 'failure')}"
+        leave = "leaves" if self.failures == 1 else "leave"
+        return f"against any {plural(self.failures, f'{self.hazard} failure')} that {leave} a way"
+
+    def pinned(self, group: Group, ids: naming.Ids) -> Group:
+        """The group with these very paths, for a planner that knows the nodes by other `ids`.
+
+        A node without one may be a path's end, and is left off.
+        """
+        routes = []
+        for path in self.paths:
+            start, stop = path.nodes[0] not in ids, len(path.nodes) - (path.nodes[-1] not in ids)
+            steps = path.nodes[start:stop], path.links[start : stop - 1]
+            routes.append(naming.spell(self.topology, *steps, ids))
+        return group.but(route=routes, risks=risks.spell(self.risks, self.topology, ids))

@@ -1,0 +1,70 @@
+"""Moves an end from one generation of paths to the next, without losing a frame.
+
+Both endpoints run, and both receive. The old one sends the data until the new one has heard from
+its peer. It goes once the controller, which hears from both agents, has removed its paths.
+"""
+
+from collections.abc import Sequence
+
+from nps2 import wire
+from nps2.settings import MAX_PATHS, Group
+from nps2.status import AgentStatus
+from nps2.transport.collector import Incoming
+from nps2.transport.distributor import Outgoing
+from nps2.transport.endpoint import Endpoint
+from nps2.wire import MIN_FRAME
+
+OLD = MAX_PATHS  # what is added to the number of an old path, in what it transmits
+
+
+class Handover:
+    """It is used as an `Endpoint` is."""
+
+    def __init__(self, old: Endpoint, group: Group, generation: int) -> None:
+        self._old, self._new = old, old.successor(group, generation)
+        self._sender = old
+
+    @property
+    def generation(self) -> int:
+        return self._sender.generation
+
+    @property
+    def deadline(self) -> float:
+        return min(self._old.deadline, self._new.deadline)
+
+    def offer(self, connection: int, frames: Sequence[bytes], now: float) -> None:
+        self._sender.offer(connection, frames, now)
+
+    def receive(self, frames: Sequence[bytes], now: float) -> Incoming:
+        old: list[bytes] = []
+        new: list[bytes] = []
+        for frame in frames:
+            on_a_path = len(frame) >= MIN_FRAME and frame[5]  # as no notice is
+            is_old = on_a_path and wire.generation_of(frame) == self._old.generation
+            (old if is_old else new).append(frame)
+        return self._old.receive(old, now) + self._new.receive(new, now)
+
+    def transmit(self, now: float) -> Outgoing:
+        if self._sender is self._old and self._new.is_ready(now):
+            self._move(now)
+        old = [(OLD + path, frame) for path, frame in self._old.transmit(now)]
+        return old + self._new.transmit(now)
+
+    def finish(self, now: float) -> Endpoint:
+        if self._sender is self._old:
+            self._move(now)
+        self._new.share(False)
+        return self._new
+
+    def problem(self, now: float) -> str:
+        return self._sender.problem(now)
+
+    def status(self, now: float) -> AgentStatus:
+        return self._sender.status(now)
+
+    def bad(self, now: float) -> int:
+        return self._sender.bad(now)
+
+    def _move(self, now: float) -> None:
+        self._new.take_over(self._old, now)
+        self._sender = self._new

@@ -1,0 +1,112 @@
+"""Links, routes and groups of links, as users name them."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
+
+from nps2.errors import InputError, plural
+from nps2.settings import listed
+from nps2.topologies.graph import NodeId, Topology
+
+_JOINT = re.compile(r"\s*(?:<?-+>?|[–—↔])\s*")
+_ORDINAL = re.compile(r"(.+?)\s*#([0-9]{1,4})")
+
+Ids = Mapping[NodeId, NodeId]  # each node's id in another description of the same network
+
+
+def cells(text: str) -> list[str]:
+    """The names in a list with commas. One that has a comma of its own stands in quotes."""
+    try:
+        found = next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"{text[:60]!r} is no list of names: {error}.") from None
+    return [cell.strip() for cell in found if cell.strip()]
+
+
+def between(topology: Topology, a: str, b: str) -> list[int]:
+    """The links between two nodes. If `b` ends in `#2`, the second of them alone."""
+    first, (second, ordinal) = _step(topology, a)[0], _step(topology, b)
+    bundle = topology.bundles.get(frozenset((first, second)), [])
+    pair = f"{topology.names[first]} and {topology.names[second]}"
+    if not bundle:
+        raise InputError(f"There is no link between {pair}.")
+    if ordinal is None:
+        return bundle
+    if not 1 <= ordinal <= len(bundle):
+        raise InputError(f"{pair} have {plural(len(bundle), 'link')}, so no #{ordinal}.")
+    return [bundle[ordinal - 1]]
+
+
+def links(topology: Topology, text: str) -> list[int]:
+    """What `A,B` or `A-B` names, or each such pair of a list. A lone node means all its links."""
+    names = [text] if text in topology.names.values() else cells(text)
+    if len(names) > 1 and not any(_pair(topology, name) for name in names):
+        if len(names) % 2:
+            raise InputError(f"{text!r} has an odd number of names, where a link has two ends.")
+        pairs = zip(names[::2], names[1::2], strict=True)
+        return [index for pair in pairs for index in between(topology, *pair)]
+    found = []
+    for name in names:
+        if pair := _pair(topology, name):
+            found += between(topology, *pair)
+        else:
+            node = topology.find(name)
+            found += [i for i, link in enumerate(topology.links) if node in (link.a, link.b)]
+    return found
+
+
+def targets(
+    topology: Topology, risks: Mapping[str, Sequence[int]], words: Sequence[str]
+) -> list[int]:
+    """The links that these risks, links and nodes come to. Two nodes in a row are one link."""
+    found: list[int] = []
+    lone = []
+    for word in words:
+        if word in risks:
+            found += risks[word]
+        elif word not in topology.names.values() and (cells(word)[1:] or _pair(topology, word)):
+            found += links(topology, word)
+        else:
+            lone.append(word)
+    return list(dict.fromkeys(found + links(topology, listed(lone))))
+
+
+def route(topology: Topology, text: str, uses: Counter[int]) -> tuple[NodeId, list[int]]:
+    """The start and the links of `A,B,C`. Of parallel links it takes the least used."""
+    names = cells(text)
+    if len(names) < 2:
+        raise InputError("A route is a list of nodes with commas between them, as in A,B,C.")
+    nodes = [_step(topology, name)[0] for name in names]
+    for node, visits in Counter(nodes).items():
+        if visits > 1:
+            raise InputError(f"It comes to {topology.names[node]} twice.")
+    steps = pairwise(names)
+    found = [min(between(topology, *step), key=uses.__getitem__) for step in steps]
+    uses.update(found)
+    return nodes[0], found
+
+
+def spell(topology: Topology, nodes: Sequence[NodeId], steps: Sequence[int], ids: Ids) -> str:
+    """A route or a link by ids, which no two nodes share, as the functions above read it."""
+    marks = ["", *map(topology.ordinal, steps)]
+    return listed(f"id:{ids[node]}{mark}" for node, mark in zip(nodes, marks, strict=True))
+
+
+def _step(topology: Topology, name: str) -> tuple[NodeId, int | None]:
+    marked = _ORDINAL.fullmatch(name)
+    if marked and name not in topology.names.values():
+        return topology.find(marked[1]), int(marked[2])
+    return topology.find(name), None
+
+
+def _pair(topology: Topology, name: str) -> tuple[str, str] | None:
+    """The two nodes that a dash joins. Their names may have dashes too."""
+    for joint in () if name in topology.names.values() else _JOINT.finditer(name):
+        pair = name[: joint.start()], name[joint.end() :]
+        with suppress(InputError):
+            if _step(topology, pair[0]) != _step(topology, pair[1]):
+                return pair
+    return None
