@@ -11,9 +11,9 @@ from rich.text import Text
 
 from nps2 import display
 from nps2.cli import network
+from nps2.experiments import rivals
 from nps2.experiments.lab import demo
 from nps2.experiments.lab.lab import Lab
-from nps2.experiments.rivals import Baseline
 from nps2.settings import End
 from nps2.status import Cell, PathState
 
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    lab, console = network.read_lab(options, Baseline.NONE), display.console()
+    lab, console = network.read_lab(options, rivals.NONE), display.console()
     with network.running(lab, options) as page:
         console.print(f"{lab.title}\nThe controller: {lab.controller.status().framework}\n")
         if page:
@@ -71,7 +71,7 @@ def _summary(lab: Lab, outcome: demo.Outcome) -> Table:
     streams = outcome.last.protected, outcome.last.unprotected
     recovered = outcome.last.status.agents[End.SINK].counters.symbols_recovered
     ideal = float(lab.code.schedule().capacity)
-    table = display.table("", f">{lab.group.scheme.upper()}", ">no protection")
+    table = display.table("", f">{lab.group.scheme_name}", ">no protection")
     table.add_row("packets sent", *(f"{stream.sent:,}" for stream in streams))
     table.add_row("packets lost", *(f"{stream.lost:,}" for stream in streams), style="bold")
     table.add_row("symbols recovered", f"{recovered:,}", "–")

@@ -17,6 +17,7 @@ COMMANDS = {
     "topologies": "list the built-in networks and their best-connected sites",
     "lab": "open Mininet's prompt on a protected network",
     "experiment": "run a scenario, and write its figures and report",
+    "report": "draw an experiment's stored results again",
     "bench": "measure nps2 beside its peers",
     "controller": "run the controller by itself",
     "agent": "run one end's agent by itself",

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from nps2 import flags, progress
+from nps2.experiments import rivals
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.lab.race import Race
 from nps2.experiments.lab.settings import Network
-from nps2.experiments.rivals import Baseline
 from nps2.plugin.page.server import Page, listen
 from nps2.plugin.system.doctor import require_lab
 from nps2.settings import Group
@@ -25,9 +25,9 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_lab(options: argparse.Namespace, baseline: Baseline | None = None) -> Lab:
+def read_lab(options: argparse.Namespace, baseline: rivals.Rival | None = None) -> Lab:
     """With a page, the ordinary stream that it shows is rerouted."""
-    baseline = Baseline.REROUTE if options.web else baseline
+    baseline = rivals.REROUTE if options.web else baseline
     with progress.shown():
         return Lab(flags.read(options, Network), flags.read(options, Group), baseline)
 

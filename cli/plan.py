@@ -25,6 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flags.add(parser, Sites, positional=["topology"])
     flags.add(parser, Group, only=PLANNING)
     flags.add(parser, Reliability)
+    parser.add_argument("--planner", metavar="FILE", help="a Python file that gives the routes")
     parser.add_argument("--draw", type=Path, metavar="FILE", help="draw it, to SVG, PNG or PDF")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
@@ -38,7 +39,8 @@ def run(options: argparse.Namespace) -> None:
     )
     reliability = flags.read(options, Reliability)
     with progress.shown():
-        plan = flags.read(options, Sites).plan(group)
+        plan = flags.read(options, Sites).plan(group, options.planner)
+        group = plan.pinned(group, plan.topology.dpids) if options.planner else group
         report = _report(plan, group, reliability)
         if options.draw:
             from nps2.experiments.drawing import files  # matplotlib is slow to import

@@ -2,23 +2,29 @@
 
 import argparse
 from collections import Counter
+from collections.abc import Iterator
 
 from nps2 import display, flags
-from nps2.errors import plural
+from nps2.errors import InputError, plural
+from nps2.field import spelt_sum
+from nps2.own_schedule import OwnSchedule
 from nps2.schedule import Schedule
 from nps2.settings import Group
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    flags.add(parser, Group, only=("scheme", "paths", "failures", "protection", "moving"))
+    flags.add(parser, Group, only=("scheme", "paths", "failures", "protection", "moving", "code"))
 
 
 def run(options: argparse.Namespace) -> None:
-    schedule = flags.read(options, Group, {"paths": 6}).schedule()
+    group = flags.read(options, Group, {"paths": 6})
+    if not group.count:
+        raise InputError("paths: a schedule needs their number.")
+    schedule = group.schedule()
     n, t, rounds = schedule.paths, schedule.failures, schedule.session_rounds
     console = display.console()
     console.print(
-        f"{schedule.scheme.upper()} on {plural(n, 'path')}, against {plural(t, 'failure')}: "
+        f"{group.scheme_name} on {plural(n, 'path')}, against {plural(t, 'failure')}: "
         f"{plural(rounds, 'round')} a session, {plural(schedule.connections, 'connection')}"
     )
     for session in range(2 if schedule.moving else 1):
@@ -31,6 +37,15 @@ def run(options: argparse.Namespace) -> None:
         "\nxi^j is the j-th data symbol on path i in the session, and yi^r its parity in round r."
         f"\nCapacity: ({n}−{t})/{n} = {n - t}/{n} = {float(schedule.capacity):.3f}"
     )
+    if isinstance(schedule, OwnSchedule):
+        console.print("", *_equations(schedule), "", *schedule.verdict(), sep="\n")
+
+
+def _equations(schedule: OwnSchedule) -> Iterator[str]:
+    for number, (slots, matrix) in enumerate(schedule.rounds, 1):
+        for path, row in zip(slots[schedule.paths - schedule.failures :], matrix, strict=True):
+            terms = spelt_sum((value, f"x{p}") for value, p in zip(row, slots, strict=False))
+            yield f"y{path}^{number} = {terms}"
 
 
 def _session(schedule: Schedule, session: int) -> list[dict[int, str]]:

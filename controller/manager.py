@@ -35,7 +35,7 @@ def run(settings: ControllerSettings) -> None:
     options = ["--ofp-listen-host", settings.listen, "--ofp-tcp-listen-port", str(settings.port)]
     if wsgi:  # other apps' REST routes
         options += ["--wsapi-host", settings.status_listen]
-    apps = [APP, *settings.apps]
+    apps = [APP] * (not settings.apps_only) + list(settings.apps)
     if settings.observe_links:
         options.append("--observe-links")
         apps.append(f"{framework.package}.topology.switches")
@@ -43,8 +43,9 @@ def run(settings: ControllerSettings) -> None:
     module("topology.switches")
     module("cfg").CONF(args=options, project=framework.package, default_config_files=[])
     _check_loading(manager, framework)
-    manager.load_apps(list(dict.fromkeys(apps)))
-    manager.applications_cls[APP].settings = settings
+    manager.load_apps(list(dict.fromkeys([*apps, f"{framework.package}.controller.ofp_handler"])))
+    if not settings.apps_only:
+        manager.applications_cls[APP].settings = settings
     threads = manager.instantiate_apps(**manager.create_contexts())
     if wsgi and (web := wsgi.start_service(manager)):
         threads.append(module("lib.hub").spawn(web))

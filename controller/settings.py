@@ -40,6 +40,7 @@ class ControllerSettings(Settings):
     )
     apps: tuple[str, ...] = Field((), title="app", description="another app to load beside nps2")
     observe_links: bool = Field(False, description="run Ryu's own link discovery for those apps")
+    apps_only: bool = Field(False, description="run those apps without nps2's")
 
     @field_validator("listen", "status_listen")
     @classmethod

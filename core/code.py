@@ -34,23 +34,25 @@ def coefficients(working: int, failures: int) -> Elements:
     return inverse.take((working + parities) ^ ranks)
 
 
-def encoder(working: int, failures: int) -> Multiplier:
-    """What turns a round's data into its parities. It checks nothing."""
-    return KERNELS[kernel_name()](coefficients(working, failures))
+class UndecodableError(InputError):
+    """The symbols that are left don't determine those that are lost."""
 
 
 class Code:
     """Protects `paths - failures` symbols against the loss of any `failures` of `paths`."""
 
-    def __init__(self, paths: int = 6, failures: int = 2) -> None:
+    def __init__(
+        self, paths: int = 6, failures: int = 2, *, matrix: Elements | None = None
+    ) -> None:
+        """A `matrix` takes the place of `coefficients`, and may well protect against less."""
         check_size(paths, failures)
         self.paths = paths
         self.failures = failures
         self._working = paths - failures
-        self._matrix = coefficients(self._working, failures)
+        self.matrix = coefficients(self._working, failures) if matrix is None else matrix
         self._kernel = KERNELS[kernel_name()]
-        self._encoder = encoder(self._working, failures)
-        self._decoder = lru_cache(maxsize=512)(self._solve)
+        self.encoder = self._kernel(self.matrix)  # as `encode`, but it checks nothing
+        self._decoder = lru_cache(maxsize=512)(self._compile)
 
     def __repr__(self) -> str:
         return f"Code(paths={self.paths}, failures={self.failures})"
@@ -59,7 +61,7 @@ class Code:
         """Return the parities of n−t equally long symbols."""
         if len(data) != self._working:
             raise InputError(f"{self} encodes {self._working} symbols, not {len(data)}.")
-        return self._encoder(_uniform(data))
+        return self.encoder(_uniform(data))
 
     def decode(self, symbols: Sequence[bytes | None]) -> list[bytes]:
         """Return the data, given data then parities with None for each lost symbol."""
@@ -69,24 +71,29 @@ class Code:
         if len(lost) > self.failures:
             raise InputError(f"{self} can't make up for {plural(len(lost), 'lost symbol')}.")
         survivors = _uniform([symbol for symbol in symbols if symbol is not None])
-        survivors = list(survivors[: self._working])
-        missing, multiply = self._decoder(lost)
-        if not missing:
-            return survivors
-        rebuilt = multiply(survivors)
-        del survivors[-len(missing) :]
-        for slot, symbol in zip(missing, rebuilt, strict=True):
-            survivors.insert(slot, symbol)
-        return survivors
+        missing, used, multiply = self._decoder(lost)
+        data = list(survivors[: self._working - len(missing)])
+        for slot, symbol in zip(
+            missing, multiply(survivors[:used]) if missing else (), strict=True
+        ):
+            data.insert(slot, symbol)
+        return data
 
-    def _solve(self, lost: tuple[int, ...]) -> tuple[list[int], Multiplier]:
-        """Find the lost data slots, and what rebuilds them from the first n−t survivors."""
-        missing = [slot for slot in lost if slot < self._working]
-        survivors = [slot for slot in range(self.paths) if slot not in lost][: self._working]
+    def solve(self, lost: Sequence[int]) -> Elements | None:
+        """A row for each lost data slot: what each slot's symbol counts for in rebuilding it."""
         # Each parity, added to its own terms, gives zero: one equation over all n symbols.
-        equations = np.hstack([self._matrix, np.identity(self.failures, np.uint8)])
-        usable = [slot - self._working for slot in survivors if slot >= self._working]
-        return missing, self._kernel(eliminate(equations[usable], missing)[:, survivors])
+        equations = np.hstack([self.matrix, np.identity(self.failures, np.uint8)])
+        usable = [row for row in range(self.failures) if self._working + row not in lost]
+        return eliminate(equations[usable], [slot for slot in lost if slot < self._working])
+
+    def _compile(self, lost: tuple[int, ...]) -> tuple[list[int], int, Multiplier]:
+        """The lost data slots, how many of the first survivors rebuild them, and what does so."""
+        if (rows := self.solve(lost)) is None:
+            raise UndecodableError(f"{self} can't make up for the slots {lost}.")
+        rows = np.delete(rows, lost, axis=1)
+        used = int(max(np.flatnonzero(rows.any(axis=0)), default=0)) + 1
+        missing = [slot for slot in lost if slot < self._working]
+        return missing, used, self._kernel(rows[:, :used])
 
 
 def _uniform(symbols: Sequence[bytes]) -> Sequence[bytes]:

@@ -4,6 +4,7 @@ Importing galois takes seconds and over 200 MB, which an agent can't spare. So i
 with the package: `store` writes them, and a test compares them with galois.
 """
 
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -45,14 +46,28 @@ def tables() -> Tables:
         return Tables(**stored)
 
 
-def eliminate(rows: Elements, columns: list[int]) -> Elements:
-    """Combine `rows` until `columns` of them are the identity.
+def alpha(exponent: int) -> int:
+    """α to that power."""
+    return int(tables().power[exponent % 255])
 
-    No row is swapped: every square part of this code's matrices is invertible.
-    """
+
+def spelt_sum(terms: Iterable[tuple[int, str]]) -> str:
+    """Symbols with their coefficients, as in `x1 + α·x2 + α^2·x3`."""
+    powers = tables().power.tolist()
+    factors = {1: "", 2: "α·"}
+    spelt = (factors.get(c, f"α^{powers.index(c)}·") + name for c, name in terms if c)
+    return " + ".join(spelt) or "0"
+
+
+def eliminate(rows: Elements, columns: list[int]) -> Elements | None:
+    """Combine `rows` into one for each of `columns`, to be the identity there, if they can be."""
     product, inverse, _ = tables()
+    rows = rows.copy()
     for index, column in enumerate(columns):
+        if not len(usable := np.flatnonzero(rows[index:, column])):
+            return None
+        rows[[index, index + usable[0]]] = rows[[index + usable[0], index]]
         pivot = product[inverse[rows[index, column]], rows[index]]
         rows = rows ^ product[rows[:, column, None], pivot]
         rows[index] = pivot
-    return rows
+    return rows[: len(columns)]

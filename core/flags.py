@@ -13,6 +13,8 @@ _METAVARS = {
     "id": "ID",
     "paths": "N|best",
     "risks": "FILE",
+    "code": "FILE",
+    "planner": "FILE",
     "route": "A,B,C",
     "reprotect": "SECONDS",
     "km_per_cut": "KM",

@@ -6,7 +6,7 @@ from fractions import Fraction
 from functools import cached_property
 from math import gcd
 
-from nps2.code import check_size
+from nps2.code import Code, check_size
 from nps2.errors import InputError, advice, plural
 
 
@@ -64,6 +64,16 @@ class Schedule:
         """The path of each symbol: the working paths by rank, then the protection paths."""
         turns = self._turns
         return turns[round // self._rounds_a_turn % len(turns)]
+
+    @cached_property
+    def codes(self) -> tuple[Code, ...]:
+        """Each round's, over its slots. They repeat."""
+        return (Code(self.paths, self.failures),)
+
+    @property
+    def weak(self) -> tuple[int, ...]:
+        """The least sets of up to t paths whose loss some round can't make up for, as masks."""
+        return ()
 
     @cached_property
     def _rounds_a_turn(self) -> int:

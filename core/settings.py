@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from os import PathLike
+from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -17,6 +18,7 @@ from pydantic import (
     model_validator,
 )
 
+from nps2 import own_schedule
 from nps2.errors import InputError
 from nps2.schedule import Schedule, Scheme
 
@@ -148,6 +150,7 @@ class Group(Settings):
     reprotect: float | None = Field(
         None, ge=0, le=86_400, description="plan round a failure once it has lasted so long"
     )
+    code: str | None = Field(None, description="a Python file with a schedule and coefficients")
 
     @field_validator("paths", mode="wrap")
     @classmethod
@@ -182,7 +185,10 @@ class Group(Settings):
             self.route and self.count not in (None, len(self.route))
         ):
             raise ValueError(f"route: there must be as many as paths, and at most {MAX_PATHS}.")
-        (self.model_copy(update={"failures": 0}) if self._is_judged else self).schedule()
+        if self.code and (self.protection or self.moving or self.reprotect is not None):
+            raise ValueError("code: it can't be had with protection, moving or reprotect.")
+        failures = 0 if self._is_judged else self.failures
+        self.model_copy(update={"failures": failures, "code": None}).schedule()
         return self
 
     @property
@@ -206,6 +212,10 @@ class Group(Settings):
         """Whether the code's size comes from the plan, and not from `failures`."""
         return self.overlaps or bool(self.route)
 
+    @property
+    def scheme_name(self) -> str:
+        return PurePath(self.code).name if self.code else self.scheme.upper()
+
     def coded(self, paths: int, needed: int) -> Self:
         """As the agents run it, once a plan has so many paths of which so many must arrive."""
         unset = {name: type(self).model_fields[name].default for name in self.wishes}
@@ -219,6 +229,8 @@ class Group(Settings):
     def schedule(self) -> Schedule:
         """The group's schedule, over the most paths possible while their number is open."""
         paths = self.count or MAX_PATHS
+        if self.code:
+            return own_schedule.load(self.code, paths, self.failures)
         return Schedule(self.scheme, paths, self.failures, self.protection, self.moving)
 
 

@@ -102,5 +102,7 @@ class AgentStatus:
     events: tuple[Event, ...] = ()
     troubles: tuple[str, ...] = ()  # what is wrong although traffic flows
     warnings: tuple[str, ...] = ()  # what does no harm yet
+    # For each of `rounds`: its number, and the slots that were in hand if it was decoded.
+    decodings: tuple[tuple[int, int], ...] = ()
     needed: int = 0  # how many of the paths must arrive
     generation: int = 0  # of the paths: it changes when they are planned round a failure

@@ -25,6 +25,7 @@ CONTROLLER_MAC = "02:4e:00:00:ff:00"
 ADDRESS_PREFIX = bytes([0x02, 0x4E])  # of every frame's destination
 MIN_FRAME = 60  # Ethernet pads shorter frames, which would spoil the checksum
 NO_INTERFACE = 0xFF
+OWN_CODE = 2  # in the terms' `moving`, when their `protection` is the digest of a user's code
 GENERATIONS = 64  # a group's sets of paths are numbered from 0, then from 1 again
 
 
@@ -140,7 +141,7 @@ class Terms(Layer):
         f.ByteField("paths", 0),  # 0: as many as there are
         f.ByteField("failures", 0),
         f.ByteField("connections", 1),
-        f.ByteEnumField("moving", 0, {0: "off", 1: "on"}),
+        f.ByteEnumField("moving", 0, {0: "off", 1: "on", OWN_CODE: "own"}),
         _enum_field("disjoint", Disjoint),
         _enum_field("weight", Weight),
         f.ShortField("window", 0),
@@ -168,6 +169,9 @@ class Terms(Layer):
         for field in self.fields_desc:
             if isinstance(field, f.ByteEnumField):
                 values[field.name] = field.i2repr(self, values[field.name])
+        if self.moving == OWN_CODE:
+            values |= {"moving": "off", "code": f"{self.protection:08x}"}
+            return values | {"paths": self.paths or None, "protection": []}
         return values | {"paths": self.paths or None, "protection": unmask(self.protection)}
 
     def disagreement(self, end: End, theirs: "Terms") -> str:

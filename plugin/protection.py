@@ -99,7 +99,7 @@ class Protection:
             self._undo.callback(installation.while_standing, self._mend)
             self._undo = self._undo.pop_all()
         names = {end: host.name for end, host in self.hosts.items()}
-        title = f"{group.scheme.upper()} on {plan.shape} from {' to '.join(names.values())}"
+        title = f"{group.scheme_name} on {plan.shape} from {' to '.join(names.values())}"
         self.layout = Layout(
             f"{title}, {plan.promise}", names, (), (), coverage.addresses, warnings
         )
@@ -235,9 +235,7 @@ class Protection:
             self._routes = Routes(self.survey, self.group.id, controller, agent.generation)
             shape = f"{plural(len(agent.paths), 'path')} ({agent.needed} needed)"
             pair = " to ".join(self.layout.hosts.values())
-            title = (
-                f"{self.group.scheme.upper()} on {shape} from {pair}, planned again since a change"
-            )
+            title = f"{self.group.scheme_name} on {shape} from {pair}, planned again since a change"
             self.layout = replace(self.layout, title=title)
             self._describe(agent.needed)
 

@@ -59,7 +59,7 @@ def plan(
 def plan_for(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
     """The plan that a group's settings ask for."""
     found = _plan(topology, source, sink, group)
-    group.coded(len(found.paths), found.needed)  # checks the protection paths against their number
+    group.coded(len(found.paths), found.needed).schedule()  # which must suit that many paths
     return found
 
 

@@ -2,6 +2,7 @@
 
 from pydantic import Field, field_validator
 
+from nps2.controller.planning.own_planner import plan_by
 from nps2.controller.planning.planner import plan_for, routes
 from nps2.controller.planning.plans import Plan
 from nps2.errors import InputError
@@ -25,9 +26,14 @@ class Sites(Settings):
         nodes = [nodes] if isinstance(nodes, int | str) else nodes
         return [str(node) for node in nodes] if isinstance(nodes, list | tuple) else nodes
 
-    def plan(self, group: Group) -> Plan:
+    def plan(self, group: Group, planner: str | None = None) -> Plan:
         topology = self.load(group)
-        return plan_for(topology, *self._ends(topology, group), group)
+        ends = self._ends(topology, group)
+        return (
+            plan_by(planner, topology, *ends, group)
+            if planner
+            else plan_for(topology, *ends, group)
+        )
 
     def load(self, group: Group) -> Topology:
         name = self.topology or f"parallel:{group.count or 6}"

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from itertools import islice
 from math import inf
 
-from nps2.code import Code
+from nps2.code import UndecodableError
 from nps2.settings import Decode, Group
 from nps2.status import Cell, Counters, Drop, Event, Trigger
 from nps2.transport.framing import HEADER_SIZE, SYMBOL, SYMBOL_SIZE, WRAP, unwrap
@@ -36,14 +36,23 @@ _unpack = SYMBOL.unpack_from
 class Round:
     """Sets of slots are masks, with bit i for slot i."""
 
-    __slots__ = ("arrived", "decodable_at", "filled", "number", "rebuilt", "seen_at", "symbols")
+    __slots__ = (
+        "arrived",
+        "decodable_at",
+        "filled",
+        "in_hand",
+        "number",
+        "rebuilt",
+        "seen_at",
+        "symbols",
+    )
 
     def __init__(self, number: int, paths: int, now: float) -> None:
         self.number = number
         self.seen_at = now
         self.decodable_at = inf
         self.symbols: list[bytes | None] | None = [None] * paths  # None once all data is known
-        self.arrived = self.rebuilt = 0
+        self.arrived = self.rebuilt = self.in_hand = 0
         self.filled = 0  # the slots that carried data: unknown until a parity tells
 
 
@@ -58,7 +67,7 @@ class Collector:
     ) -> None:
         """Join a distributor that is about to send `round`. There is a stream a connection."""
         self._schedule = schedule = group.schedule()
-        self._code = Code(schedule.paths, schedule.failures)
+        self._codes, self._slots = schedule.codes, schedule.paths
         self._working = schedule.paths - schedule.failures
         self._all_data = (1 << self._working) - 1
         self._all_parity = (1 << schedule.paths) - 1 ^ self._all_data
@@ -99,7 +108,7 @@ class Collector:
         if slot < self._working:
             path.data += 1
             self._pass_on(symbol)
-        elif slot < self._code.paths and 0 < filled <= self._all_data:
+        elif slot < self._slots and 0 < filled <= self._all_data:
             path.parity += 1
             round.filled = filled
         else:
@@ -174,12 +183,12 @@ class Collector:
                 for _, path in self._paths(round, absent):
                     path.missed_at, path.found_at = round.seen_at, now
 
-    def recent_rounds(self, now: float) -> tuple[str, ...]:
-        """The latest rounds that have had the time to arrive in full."""
+    def recent_rounds(self, now: float) -> list[tuple[str, tuple[int, int]]]:
+        """The latest rounds that have had the time to arrive in full, as the status has them."""
         settled = now - WORTH_WAITING - self._health.skew(now)
         live = islice((r for r in reversed(self._by_age) if r.seen_at < settled), SHOWN_ROUNDS)
         rounds = sorted([*self._retired, *live], key=lambda round: round.number)
-        return tuple(map(self._cells, rounds[-SHOWN_ROUNDS:]))
+        return [(self._cells(r), (r.number & WRAP, r.in_hand)) for r in rounds[-SHOWN_ROUNDS:]]
 
     def _queueing(self, now: float) -> float:
         """How far behind the busy paths are. Keep-alives tell it late, when a queue grows fast."""
@@ -199,7 +208,7 @@ class Collector:
             return None
         if unwrapped >= self.front:
             self.front = unwrapped + 1
-        self._rounds[number] = round = Round(unwrapped, self._code.paths, now)
+        self._rounds[number] = round = Round(unwrapped, self._slots, now)
         self._by_age.append(round)
         return round
 
@@ -257,7 +266,7 @@ class Collector:
     def _decode(
         self, round: Round, missing: list[tuple[int, Path]], triggers: list[Trigger], now: float
     ) -> None:
-        symbols, round.symbols = round.symbols or [], None
+        symbols = round.symbols or []
         size = max([len(symbol) for symbol in symbols if symbol])
         unfilled = self._all_data & ~round.filled
         for slot, symbol in enumerate(symbols):
@@ -265,7 +274,11 @@ class Collector:
                 symbols[slot] = symbol.ljust(size, b"\0")
             elif unfilled >> slot & 1:
                 symbols[slot] = bytes(size)
-        data = self._code.decode(symbols)
+        try:
+            data = self._codes[(round.number & WRAP) % len(self._codes)].decode(symbols)
+        except UndecodableError:  # under a user's own code. Another symbol may yet come.
+            return
+        round.symbols, round.in_hand = None, round.arrived
         for (slot, path), trigger in zip(reversed(missing), reversed(triggers), strict=True):
             if self._pass_on(data[slot]):
                 round.rebuilt |= 1 << slot

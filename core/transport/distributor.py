@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Sequence
 from math import inf
 
-from nps2.code import encoder
 from nps2.schedule import Scheme
 from nps2.settings import End, Group
 from nps2.status import Counters
@@ -32,7 +31,7 @@ class Distributor:
         self, group: Group, end: End, epoch: int, counters: Counters, generation: int = 0
     ) -> None:
         self._schedule = schedule = group.schedule()
-        self._encode = encoder(schedule.paths - schedule.failures, schedule.failures)
+        self._encoders = [code.encoder for code in schedule.codes]
         self._working = schedule.paths - schedule.failures
         self._epoch = epoch
         self._counters = counters
@@ -127,7 +126,8 @@ class Distributor:
     def _press_rounds(self, out: Outgoing, now: float) -> bool:
         """Send many rounds at once, if one connection alone has enough to fill them."""
         allowed = self.throttle.allowance(self.round, now)
-        if self._own_paths or len(self._busy) > 1 or allowed < WORTH_PRESSING:
+        varies = self._own_paths or len(self._encoders) > 1
+        if varies or len(self._busy) > 1 or allowed < WORTH_PRESSING:
             return False
         cutter, size, round = self._busy[0], self.throttle.frame, self.round & WRAP
         payload = chunk_size(size) * self._working
@@ -137,7 +137,7 @@ class Distributor:
             return False
         if not (self._press and self._press.size == size):
             self._press = Press(
-                self._schedule, self._encode, self._data, self._parity, self._epoch, size
+                self._schedule, self._encoders[0], self._data, self._parity, self._epoch, size
             )
         self._pressed_at = now
         chunks = cutter.cut_many(rounds * self._working, chunk_size(size))
@@ -183,7 +183,8 @@ class Distributor:
             data[slot] = symbol if len(symbol) == size else symbol.ljust(size, b"\0")
             filled |= 1 << slot
         round = self.round & WRAP
-        for slot, parity in enumerate(self._encode(data), self._working):
+        encode = self._encoders[round % len(self._encoders)]
+        for slot, parity in enumerate(encode(data), self._working):
             path = self._paths[slot]
             out.append((path, self._parity[path].stamp(self._epoch, round, slot, filled, parity)))
         self._account(1, len(symbols), HEADER_SIZE + size, now)

@@ -7,7 +7,7 @@ collector at the position that it gives. An end sends data only once the peer ec
 So either may restart at any moment, and frames from an earlier life are never mistaken for new.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from math import inf
@@ -16,6 +16,7 @@ from struct import Struct
 from zlib_ng.zlib_ng import crc32
 
 from nps2 import wire
+from nps2.own_schedule import OwnSchedule
 from nps2.settings import End, Group
 from nps2.status import AgentStatus, Counters, Drop, Event
 from nps2.transport.collector import Collector, Incoming
@@ -35,6 +36,7 @@ from nps2.transport.framing import (
     unwrap,
 )
 from nps2.transport.health import KEEPALIVE_EVERY, MAX_LAG, SILENCE, Health, Path
+from nps2.transport.margin import margin
 from nps2.transport.reporter import Reporter
 from nps2.transport.shortfalls import Shortfalls
 from nps2.transport.sizing import STEP_GAP, Sizing
@@ -65,7 +67,7 @@ class Endpoint:
         self.counters = counters or Counters()
         self._streams: dict[int, list[Stream]] = {}  # by the peer's epoch, of which it holds one
         self._shared = False  # whether another endpoint has these too
-        self._margin: Callable[[int], int] | None = None
+        self._overlap: tuple[tuple[int, ...], int] | None = None
         self._epoch = epoch & WRAP
         self._uplink = uplink
         self._health = Health(group.schedule().paths)
@@ -91,7 +93,10 @@ class Endpoint:
         }
         self._keepalives = templates(Kind.KEEPALIVE, group, end, generation)
         self._sizers = templates(Kind.SIZER, group, end, generation)
-        self._terms = bytes(wire.Terms.of(group))
+        terms, schedule = wire.Terms.of(group), group.schedule()
+        if isinstance(schedule, OwnSchedule):
+            terms.moving, terms.protection = wire.OWN_CODE, schedule.digest
+        self._terms, self._weak = bytes(terms), schedule.weak
         self._sequences = Struct(f"!{group.connections}I")
         self._keepalive_at = -inf
         self._down = 0
@@ -178,7 +183,7 @@ class Endpoint:
 
     def status(self, now: float) -> AgentStatus:
         collector, health, shortfalls = self._collector, self._health, self._shortfalls
-        unused = shortfalls.unused()
+        unused, rounds = shortfalls.unused(), collector.recent_rounds(now) if collector else []
         paths = tuple(
             replace(
                 path,
@@ -196,7 +201,8 @@ class Endpoint:
             paths=paths,
             skew_ms=round(health.skew(now) * 1e3, 2),
             give_up_ms=round(collector.patience * 1e3, 2) if collector else 0.0,
-            rounds=collector.recent_rounds(now) if collector else (),
+            rounds=tuple(cells for cells, _ in rounds),
+            decodings=tuple(decoding for _, decoding in rounds),
             events=tuple(health.events),
             troubles=tuple(shortfalls.troubles(now)),
             warnings=tuple(shortfalls.warnings()),
@@ -238,8 +244,12 @@ class Endpoint:
 
     def _margin_of(self, working: int) -> int:
         if self._uplink and self._uplink.generation == self.generation:
-            self._margin = self._uplink.margin(self._needed)
-        return self._margin(working) if self._margin else working.bit_count() - self._needed
+            self._overlap = self._uplink.overlap
+        if not (self._overlap or self._weak):
+            return working.bit_count() - self._needed
+        each_path = tuple(1 << place for place in range(len(self._health.paths)))
+        hazards, most = self._overlap or (each_path, self.group.failures)
+        return margin(working, self._needed, hazards, most, self._weak)
 
     def _take_other(self, prefix: bytes, frame: bytes, now: float) -> Drop | None:
         if prefix == _PROBE:  # the controller is looking for links

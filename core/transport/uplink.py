@@ -1,8 +1,6 @@
 """An agent's conversation with the controller: hellos out, notices in."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from math import inf
 from struct import error as struct_error
 
@@ -11,7 +9,6 @@ from nps2.settings import MAX_PATHS, End, Group
 from nps2.status import AgentStatus, Drop
 from nps2.transport import wishes
 from nps2.transport.framing import PREFIX_SIZE, Template, dissect, unwrap
-from nps2.transport.margin import margin
 from nps2.wire import Kind
 
 HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
@@ -82,12 +79,14 @@ class Uplink:
         """How many of the paths must arrive."""
         return self._needed or len(self.interfaces) - self._group.failures
 
-    def margin(self, needed: int) -> Callable[[int], int] | None:
-        """What gives the margin of a set of working paths, unless they are known to be disjoint."""
-        if not self._wishes:
-            return None
+    @property
+    def overlap(self) -> tuple[tuple[int, ...], int] | None:
+        """The paths that each hazard takes down, and how many hazards were planned for.
+
+        None if the paths are known to be disjoint.
+        """
         hazards = self._hazards or ((1 << MAX_PATHS) - 1,)  # until told, any may take all
-        return partial(margin, needed=needed, hazards=hazards, most=self._group.failures)
+        return (hazards, self._group.failures) if self._wishes else None
 
     @property
     def is_lost(self) -> bool:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import fmean
 
+from nps2.experiments import rivals
 from nps2.experiments.bench.rows import Effort, Row, budget, by_turns
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.lab.settings import Network
-from nps2.experiments.rivals import Baseline
 from nps2.experiments.traffic.streams import Iperf, pings
 from nps2.settings import Group
 
@@ -20,7 +20,7 @@ WARM_UP = ("--omit", 1)
 
 def capacity(effort: Effort) -> Iterator[Row]:
     for paths in (4, 6, 10):
-        with Lab(Network(), Group(paths=paths, rate=RATE), Baseline.NONE) as lab:
+        with Lab(Network(), Group(paths=paths, rate=RATE), rivals.NONE) as lab:
             plain, healthy, cut = by_turns(
                 min(effort.repeats, MOST_REPEATS),
                 partial(_plain, lab, effort),
@@ -38,7 +38,7 @@ def shaped(effort: Effort) -> Iterator[Row]:
     repeats = min(effort.repeats, MOST_REPEATS)
     ideal: list[float] = []
     for round_trip in (0, 100):
-        with Lab(Network(delay=round_trip / 4), Group(rate=RATE), Baseline.NONE) as lab:
+        with Lab(Network(delay=round_trip / 4), Group(rate=RATE), rivals.NONE) as lab:
             ideal = ideal or [4 * _plain(lab, effort) for _ in range(repeats)]
             runs = (partial(_transfer, lab, "--congestion", name) for name in CONTROLS)
             for name, ours in zip(CONTROLS, by_turns(repeats, *runs), strict=True):
@@ -66,7 +66,7 @@ def bufferbloat(effort: Effort) -> Iterator[Row]:
 
 def fairness(effort: Effort) -> Iterator[Row]:
     paths, ideal, shares = 6, [], []
-    with Lab(Network(), Group(paths=paths, connections=paths, rate=RATE), Baseline.NONE) as lab:
+    with Lab(Network(), Group(paths=paths, connections=paths, rate=RATE), rivals.NONE) as lab:
         for _ in range(min(effort.repeats, MOST_REPEATS)):
             ideal.append(_plain(lab, effort) * (paths - 2) / paths)
             # Long enough for the sources' staggered starts and ends not to count.

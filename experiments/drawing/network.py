@@ -10,9 +10,17 @@ from matplotlib.transforms import Bbox
 from nps2.topologies import Topology, layout
 from nps2.topologies.graph import NodeId
 
-REACHES = (5, 10, 18)  # points from a node to its name
+REACHES = (4, 8)  # points from a node to its name
 SIDES = ((1, 1), (0, 1), (1, 0), (-1, 1), (1, -1), (0, -1), (-1, 0), (-1, -1))
 _STEPS = np.linspace(0, 1, 81)[:, None]
+
+
+def aspect(topology: Topology) -> float:
+    """The height that suits it, as a share of the width."""
+    if not topology.geographic:
+        return 0.65
+    wide, high = np.ptp(list(layout.positions(topology).values()), axis=0)
+    return float(np.clip(0.95 * high / (wide or 1), 0.4, 0.9))
 
 
 class Map:
@@ -22,7 +30,7 @@ class Map:
         self._bends = list(layout.bends(topology))
         self._ink = [np.array(list(self.at.values()))]  # points that a name should keep off
         axes.update_datalim(self._ink[0])
-        axes.margins(0.13, 0.08)
+        axes.margins(0.13, 0.1)
         axes.set_axis_off()
         if topology.geographic:
             axes.set_aspect("equal", "datalim")
@@ -43,7 +51,8 @@ class Map:
         figure.set_layout_engine("none")
         ink, taken = self._axes.transData.transform(np.concatenate(self._ink)), list[Bbox]()
         paper = {"facecolor": "white", "edgecolor": "none", "pad": 0.4}
-        point, room = figure.dpi / 72, self._axes.bbox
+        point, room = figure.dpi / 72, figure.bbox
+        dots = self._axes.transData.transform(self._ink[0])
         for node, look in nodes:
             text = self._axes.annotate(
                 self._topology.names[node], self.at[node], (0, 0), textcoords="offset points",
@@ -57,7 +66,10 @@ class Map:
                 there = box.translated(*shift).padded(1.5 * point)
                 crossed = np.all((ink > there.min) & (ink < there.max), axis=1).sum()
                 outside = not (room.contains(*there.min) and room.contains(*there.max))
-                cost = 4 * crossed + reach + 1000 * (outside + sum(map(there.overlaps, taken)))
+                away = np.hypot(*(dots - np.clip(dots, there.min, there.max)).T)
+                rivals = (away < away[list(self.at).index(node)] + point).sum() - 1
+                cost = 20 * bool(crossed) + crossed / 2 + reach + 60 * rivals
+                cost += 1000 * (outside + sum(map(there.overlaps, taken)))
                 places[cost, len(places)] = shift, there
             shift, there = places[min(places)]
             text.xyann = shift[0] / point, shift[1] / point

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from nps2.controller.planning.pairs import Pair
 from nps2.errors import plural
-from nps2.experiments.drawing.network import Map
+from nps2.experiments.drawing.network import Map, aspect
 from nps2.experiments.drawing.plan import LABELLED
 from nps2.topologies import Topology
 from nps2.topologies.layout import COLOURS
@@ -20,7 +20,7 @@ SHARES = PercentFormatter(1, 0)
 
 def picture(topology: Topology, pairs: Sequence[Pair], failures: int) -> Figure:
     """Call it, and save the figure, under STYLE."""
-    figure = Figure(figsize=(11, 5.6), layout="constrained")
+    figure = Figure(figsize=(11, 5.5 * aspect(topology) + 1.5), layout="constrained")
     figure.suptitle(
         f"{topology.name}: {plural(len(pairs), 'pair')}, against {plural(failures, 'failure')}"
     )

@@ -9,18 +9,24 @@ from matplotlib.lines import Line2D
 
 from nps2.controller.planning.plans import Plan
 from nps2.errors import plural
-from nps2.experiments.drawing.network import Map
+from nps2.experiments.drawing.network import Map, aspect
 from nps2.topologies import layout
 
 LABELLED = 60  # in a larger network only the paths' nodes are named
 DASHES = ("solid", (0, (4, 1)), (0, (1, 1)))
 FAN = 0.09  # how far apart the routes on one link are bowed, as a share of its length
-CROSS: dict[str, Any] = {"marker": "X", "color": "black", "mec": "white", "ms": 10, "ls": "none"}
+CROSS: dict[str, Any] = {"marker": "X", "color": "black", "mec": "white", "ms": 8, "ls": "none"}
 
 
-def picture(plan: Plan, cuts: Collection[int] = ()) -> Figure:
-    """Call it, and save the figure, under STYLE. `cuts` are links to mark."""
-    figure = Figure(figsize=(7, 5), layout="constrained")
+def picture(plan: Plan, cuts: Collection[int] = (), narrow: bool = False) -> Figure:
+    """Call it, and save the figure, under STYLE. `cuts` are links to mark.
+
+    It is two columns of a paper wide, or one if it is to be `narrow` and has few nodes.
+    """
+    width = 3.4 if narrow and len(plan.topology.nodes) <= 12 else 7
+    columns = round(width / 1.75)
+    height = width * aspect(plan.topology) + 0.4 + 0.17 * (len(plan.paths) // columns + 1)
+    figure = Figure(figsize=(width, height), layout="constrained")
     axes, topology = figure.add_subplot(), plan.topology
     chart, numbers = Map(topology, axes), defaultdict(list)
     for number, path in enumerate(plan.paths, 1):
@@ -51,12 +57,20 @@ def picture(plan: Plan, cuts: Collection[int] = ()) -> Figure:
     shades = ["black" if node in used else "0.6" for node in chart.at]
     xs, ys = zip(*chart.at.values(), strict=True)
     axes.scatter(xs, ys, sizes, shades, edgecolors="white", linewidths=0.6, zorder=3)
-    figure.legend(handles=keys, loc="outside right upper", frameon=False, handlelength=3.5)
-    axes.set_title(f"{topology.name}: {plan.shape}")
+    figure.legend(
+        handles=keys,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=7,
+        handlelength=2.6,
+    )
+    axes.set_title(f"{topology.name}: {plan.shape}", fontsize=8)
     named = [node for node in chart.at if node in used or len(chart.at) <= LABELLED]
     named.sort(key=lambda node: (node not in ends, node not in used))
-    plain, faint = {"fontsize": 7}, {"fontsize": 5.5, "color": "0.45"}
+    plain, faint = {"fontsize": 6.5}, {"fontsize": 5.5, "color": "0.45"}
     chart.name(
-        (n, {"weight": "bold"} if n in ends else plain if n in used else faint) for n in named
+        (n, {"weight": "bold", "fontsize": 7} if n in ends else plain if n in used else faint)
+        for n in named
     )
     return figure

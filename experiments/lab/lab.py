@@ -9,91 +9,56 @@ namespace of its own host, `srcI` or `dstI`.
 """
 
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from nps2.controller.planning.plans import Plan
-from nps2.controller.settings import Framework
 from nps2.errors import InputError
 from nps2.experiments import rivals
 from nps2.experiments.lab import clients
 from nps2.experiments.lab.settings import Network
-from nps2.experiments.rivals.plain_hosts import PlainHosts
-from nps2.plugin import Controller, Protection, Switch, pace, sandbox
-from nps2.plugin.faults.impairments import UNLIMITED, Impairment, by_place
-from nps2.plugin.faults.links import Ends
+from nps2.experiments.lab.testbed import ETHERNET_MTU, Testbed
+from nps2.plugin import Protection, pace
 from nps2.plugin.protection import Target
 from nps2.plugin.status import Status
 from nps2.plugin.survey import Survey
 from nps2.plugin.system import ovs
-from nps2.plugin.system.processes import configure, scratch_directory, wait_until
+from nps2.plugin.system.processes import wait_until
 from nps2.settings import End, Group
-from nps2.topologies.topo import GraphTopo, interface_name
 
 AGENT_HOSTS = {End.SOURCE: "distributor", End.SINK: "collector"}
-ETHERNET_MTU = 1500
 
 
-class _BatchedSwitch(Switch):
-    BATCHED = True
-
-
-class Lab:
-    """Runs for the length of a `with` block."""
+class Lab(Testbed):
+    IS_PROTECTED = True
 
     def __init__(
         self,
         network: Network,
         group: Group,
-        baseline: rivals.Baseline | None = None,
+        baseline: rivals.Rival | None = None,
         plan: Plan | None = None,
     ) -> None:
         """Plans, and so finds any mistake, before anything starts.
 
-        A `baseline` adds two plain hosts, whose traffic it carries over the same links.
+        A `baseline` adds two plain hosts, whose traffic its apps carry over the same links.
         """
-        self.plan = plan or network.plan(group)
-        self.code = group.coded(len(self.plan.paths), self.plan.needed)  # as the agents start
-        self.group = (
-            self.plan.pinned(group, self.plan.topology.dpids) if group.wishes else self.code
-        )
-        self._framework = Framework.choose(network.controller)
-        links, delays = self.plan.topology.links, network.delays(self.plan.topology)
-        rates = [
-            group.rate or (link.mbit and min(max(0.01, link.mbit), UNLIMITED)) for link in links
-        ]
-        self._shapes = [Impairment(delay=d, rate=r) for d, r in zip(delays, rates, strict=True)]
-        self._path_rate = (
-            pace.rate(self.plan) if group.wishes else group.rate or pace.rate(self.plan)
-        )
-        self.group = self.group.but(
-            rate=group.rate if group.reprotect is not None else self._path_rate
-        )
+        plan = plan or network.plan(group)
         taken = [name for end in End for name in clients.names(end, group.connections)]
-        taken += [*AGENT_HOSTS.values(), *rivals.HOSTS.values(), "c0"]
-        self._topo = topo = GraphTopo(self.plan.topology, taken)
+        super().__init__(network, group, baseline, plan, [*taken, *AGENT_HOSTS.values()])
+        self._path_rate = pace.rate(plan) if plan.overlap else group.rate or pace.rate(plan)
+        if group.reprotect is None:
+            group = group.but(rate=self._path_rate)
+        self.code = group.coded(len(plan.paths), plan.needed)  # as the agents start
+        self.group = plan.pinned(group, plan.topology.dpids) if group.wishes else self.code
         for side, host in enumerate(AGENT_HOSTS.values()):
-            topo.addHost(host, ip=None)
-            for number, path in enumerate(self.plan.paths, 1):
-                topo.attach(host, f"access{number}", path.ends[side])
-        self.plain = PlainHosts(baseline, self.plan, topo, network.bfd_ms) if baseline else None
-
-    def __enter__(self) -> Self:
-        with ExitStack() as self._stack:
-            self._stack.enter_context(sandbox())
-            self._build()
-            self._protect()
-            self._stack = self._stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+            self._topo.addHost(host, ip=None)
+            for number, path in enumerate(plan.paths, 1):
+                self._topo.attach(host, f"access{number}", path.ends[side])
 
     @property
     def title(self) -> str:
-        plan, scheme = self.plan, self.group.scheme.upper()
+        plan, scheme = self.plan, self.group.scheme_name
         notes = "".join(f"\nNote: {note}" for note in plan.topology.notes)
         return f"{scheme} on {plan.shape} of {plan.topology.name}, {plan.promise}{notes}"
 
@@ -103,11 +68,11 @@ class Lab:
         return min(5000, 50 * self._path_rate) if self._path_rate else 5000
 
     def clients(self) -> list[tuple[Any, Any]]:
-        """Each connection's source and sink host."""
         return self.net.pairs
 
-    def plain_hosts(self) -> tuple[Any, Any]:
-        return self.net[rivals.HOSTS[End.SOURCE]], self.net[rivals.HOSTS[End.SINK]]
+    def wait_ready(self) -> None:
+        super().wait_ready()
+        self.agents.wait_for(self.protection.routes.numbers, up=True)
 
     def cut(self, targets: Iterable[Target], silent: bool = False) -> None:
         """Without waiting for it to show."""
@@ -119,7 +84,7 @@ class Lab:
         if targets:
             self.protection.heal(*targets, wait=False)
         else:
-            self.protection.links.heal((link.intf1, link.intf2) for link in self.net.links)
+            self.mend()
 
     def restart(self, part: str) -> None:
         """Kill `distributor`, `collector` or `controller`, and wait until it is back."""
@@ -136,41 +101,11 @@ class Lab:
     def status(self) -> Status:
         return self.protection.status()
 
-    def flow_tables(self) -> ovs.FlowTables:
-        return ovs.FlowTables(switch.name for switch in self.net.switches)
-
-    def bytes_carried(self) -> int:
-        """By all links between switches so far, in both directions."""
-        names = {end.name for link in self.links for end in link}
-        lines = Path("/proc/thread-self/net/dev").read_text().splitlines()
-        counters = (line.replace(":", " ").split() for line in lines)
-        return sum(int(fields[1]) for fields in counters if fields[0] in names)
-
     def _has_routes(self) -> bool:
         status = self.controller.status()
         return status.switches >= len(ovs.bridges()) and any(group.paths for group in status.groups)
 
-    def _build(self) -> None:
-        self.net = net = clients.PairedNet(self._topo, _BatchedSwitch, controller=None, build=False)
-        self._stack.callback(self._stop_nodes)
-        directory = Path(self._stack.enter_context(scratch_directory()))
-        apps = self.plain.apps(directory) if self.plain else []
-        self.controller = net.addController(Controller(framework=self._framework, apps=apps))
-        net.build()
-        if self.group.mtu > ETHERNET_MTU:
-            for ends in by_place(
-                i for link in net.links for i in (link.intf1, link.intf2)
-            ).values():
-                configure(
-                    ends[0].node, [f"link set dev {end} mtu {self.group.mtu}" for end in ends]
-                )
-        net.start()
-        named = {i.name: i for switch in net.switches for i in switch.intfList()}
-        self.links: list[Ends] = [  # between switches, in the topology's order
-            (named[interface_name(*a)], named[interface_name(*b)]) for a, b in self._topo.link_ports
-        ]
-
-    def _protect(self) -> None:
+    def _start(self) -> None:
         """As `protect` does, but the traffic is the clients' and not the agents' hosts' own."""
         coverage = clients.Clients(
             self.net, self.group.connections, max(ETHERNET_MTU, self.group.mtu)
@@ -181,20 +116,10 @@ class Lab:
         self._stack.callback(protection.remove)
         self._stack.callback(self._stop_hosts)
         protection.layout = replace(protection.layout, title=self.title)
-        self.agents = protection.agents
-        protection.links.shape(dict(zip(self.links, self._shapes, strict=True)))
-        if self.plain:
-            self.plain.start(self.net)
-        self.agents.wait_for(protection.routes.numbers, up=True)
+        self.agents, self.faults = protection.agents, protection.links
+        super()._start()
 
     def _stop_hosts(self) -> None:
         """Then `remove` finds no network to put right, and only has processes to stop."""
         for host in self.net.hosts:
             host.terminate()
-
-    def _stop_nodes(self) -> None:
-        """Links and bridges go with the namespace, much faster than `net.stop` removes them."""
-        for controller in self.net.controllers:
-            controller.stop()
-        for node in self.net.values():
-            node.terminate()

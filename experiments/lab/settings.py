@@ -34,9 +34,9 @@ class Network(Sites):
         except ValueError:
             raise ValueError(f"should be 0 to 1000 ms, or 'distance', not {delay!r}.") from None
 
-    def plan(self, group: Group) -> Plan:
+    def plan(self, group: Group, planner: str | None = None) -> Plan:
         """On what is worth emulating: no other hosts, and of a large network only the paths."""
-        found = super().plan(group)
+        found = super().plan(group, planner)
         hosts = _left_out(found)
         if hosts and not group.wishes:
             found = again(_between(found, hosts), len(found.paths))

@@ -1,18 +1,68 @@
-"""Ordinary forwarding between two hosts of a lab, to hold beside protection by coding."""
+"""The ways of protecting traffic that a scenario compares. A user's own is given as these are."""
 
-from enum import StrEnum
+from typing import Any, Literal, Self
 
-from nps2.settings import End
+from pydantic import Field, model_validator
+
+from nps2.settings import End, Settings
 
 COOKIE = 0xBA5E
 HOSTS = {End.SOURCE: "plainsrc", End.SINK: "plaindst"}
 ADDRESSES = {End.SOURCE: "10.1.0.1", End.SINK: "10.1.0.2"}
 MACS = {End.SOURCE: "02:50:00:00:00:01", End.SINK: "02:50:00:00:00:02"}
-REROUTE_CHART = "NPS2_REROUTE_CHART"  # the variable that tells the reroute app its network
+CHART = "NPS2_NETWORK"  # the variable that names a description of the network, for apps
+
+_OF_APPS = {"observe_links", "arp", "bfd", "patience"}
+_OF_AGENTS = {"planner", "code", "group"}
 
 
-class Baseline(StrEnum):
-    NONE = "none"
-    REROUTE = "reroute"
-    FAST_FAILOVER = "fast-failover"
-    FAST_FAILOVER_BFD = "fast-failover-bfd"
+class Rival(Settings):
+    """Ryu apps that forward plain frames, or nps2's agents with other paths or another code."""
+
+    name: str = Field(min_length=1, max_length=60)
+    apps: tuple[str, ...] = ()
+    observe_links: bool = False
+    arp: bool = True  # or else the hosts know each other's addresses
+    bfd: Literal["routes", "all"] | None = None  # the links that it watches
+    patience: float = Field(90, gt=0, le=3600)  # seconds for the apps to connect the hosts
+    fresh: bool = True  # whether each trial has a new network, where state could carry over
+    planner: str | None = None
+    code: str | None = None
+    group: dict[str, Any] = Field(default_factory=dict)  # over the scenario's own
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        if wrong := self.model_fields_set & (_OF_AGENTS if self.apps else _OF_APPS):
+            raise ValueError(
+                f"{min(wrong)} is only for a rival {'without' if self.apps else 'with'} apps."
+            )
+        if not (self.apps or self.planner or self.code or self.group):
+            raise ValueError("a rival needs apps, a planner, a code or a group.")
+        return self
+
+
+def _told(name: str, app: str, **more: Any) -> Rival:
+    """An app that is told the network, and keeps nothing from one trial to the next."""
+    return Rival(name=name, apps=(f"{__name__}.{app}",), arp=False, fresh=False, **more)
+
+
+NONE, REROUTE = _told("none", "fixed"), _told("reroute", "reroute")
+BUNDLED = {
+    rival.name: rival
+    for rival in (
+        NONE,
+        REROUTE,
+        _told("fast-failover", "failover"),
+        _told("fast-failover-bfd", "failover", bfd="routes"),
+        # With one working path each parity is a copy, and the first to arrive is passed on.
+        Rival(
+            name="duplicate",
+            planner=f"{__name__}.copies",
+            group={"decode": "eager", "reprotect": None},
+        ),
+        Rival(name="nps2-i", group={"scheme": "nps2-i"}),
+        Rival(name="nps2-ii", group={"scheme": "nps2-ii"}),
+        Rival(name="overlap", group={"overlap": True, "paths": None, "route": ()}),
+        Rival(name="reprotect", group={"reprotect": 0.5}),
+    )
+}

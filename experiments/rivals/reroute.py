@@ -13,7 +13,7 @@ from typing import Any
 import networkx as nx
 
 from nps2.controller.framework import BaseApp, events, handler, is_up, ofp, on, output, parser
-from nps2.experiments.rivals import COOKIE, MACS, REROUTE_CHART
+from nps2.experiments.rivals import CHART, COOKIE, MACS
 from nps2.settings import End
 
 
@@ -22,7 +22,7 @@ class Reroute(BaseApp):  # type: ignore[misc]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        chart = json.loads(Path(os.environ[REROUTE_CHART]).read_text())
+        chart = json.loads(Path(os.environ[CHART]).read_text())
         self._hosts = {End(end): tuple(port) for end, port in chart["hosts"].items()}
         self._links = [(tuple(a), tuple(b), cost) for a, b, cost in chart["links"]]
         self._down: set[tuple[int, int]] = set()

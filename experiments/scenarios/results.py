@@ -1,20 +1,32 @@
-"""An experiment's folder. results.json is the record; everything else is made from it."""
+"""An experiment's folder. results.json and series/ are the record, and all else is made of them."""
 
 import csv
 import fcntl
 import io
 import json
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+from pydantic import TypeAdapter
 
 from nps2.errors import Error, InputError
-from nps2.experiments.lab import machine
-from nps2.experiments.scenarios.experiment import Experiment
 from nps2.files import hand_over, make_directory
 
 FORMAT_VERSION = 1
+SERIES = ("trial", "time_s", "sent", "lost", "mbit", "latency_ms", "longest_gap_ms", "tcp_mbit")
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Happening:
+    at: float  # seconds
+    action: str
+    links: list[str]
 
 
 @dataclass(frozen=True)
@@ -45,14 +57,51 @@ class Result:
     flow_changes: int | None = None
     source_mbit: list[float] = field(default_factory=list)
     sweep: dict[str, Any] = field(default_factory=dict)
+    recovery_ms: list[float | None] = field(default_factory=list)  # of each failure; None is never
+    events: list[Happening] = field(default_factory=list)
+    worker: str | None = None  # where it ran, on a cluster
+    error: str | None = None  # why it couldn't be run
+
+
+@dataclass(frozen=True)
+class Series:
+    intervals: list[Row] = field(default_factory=list)
+    latency_ms: list[float] = field(default_factory=list)  # each percentile from 0 to 100
+    version: int = FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: Result
+    series: Series = field(default_factory=Series)
+    log: str = ""  # of a user's apps
+
+
+_TRIALS, _SERIES = TypeAdapter(list[Result]), TypeAdapter(Series)
 
 
 class Results:
-    """Opens a new folder, or this same experiment's own to go on with it."""
+    """What a run has stored, by this release or an earlier one."""
 
-    def __init__(self, directory: Path, experiment: Experiment) -> None:
-        self.directory = directory
-        self._file = directory / "results.json"
+    def __init__(self, directory: Path, record: Row, trials: Sequence[Result] = ()) -> None:
+        self.directory, self.record, self._trials = directory, record, {t.trial: t for t in trials}
+
+    @classmethod
+    def read(cls, directory: Path) -> Self:
+        file = directory / "results.json"
+        try:
+            record = json.loads(file.read_text("utf-8-sig"))
+            if (version := record["version"]) == FORMAT_VERSION and record["settings"]["traffic"]:
+                return cls(directory, record, _TRIALS.validate_python(record.pop("trials")))
+        except OSError as error:
+            raise InputError(f"Can't read {file}: {error.strerror}.") from None
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise InputError(f"{file} is not the results of an experiment.") from None
+        raise InputError(f"{file} has version {version!r}, and this nps2 reads {FORMAT_VERSION}.")
+
+    @classmethod
+    def begin(cls, directory: Path, record: Row) -> Self:
+        """Open a new folder, or this same experiment's own to go on with it."""
         try:
             make_directory(directory)
             fcntl.flock(os.open(directory, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -60,62 +109,117 @@ class Results:
             raise Error(f"Another experiment is running in {directory}.") from None
         except OSError as error:
             raise InputError(f"Can't use {directory}: {error.strerror}.") from None
-        self.record: dict[str, Any] = {
-            "version": FORMAT_VERSION,
-            "fingerprint": experiment.fingerprint,
-            "links": experiment.links,
-            "settings": experiment.scenario.model_dump(mode="json", exclude={"group": {"scheme"}}),
-            "machine": machine.describe(),
-        }
-        self.trials: list[Result] = []
+        results = cls(directory, {"version": FORMAT_VERSION, **record})
         if any(not file.name.endswith(".partial") for file in directory.iterdir()):
-            self._resume()
+            results = cls._resume(directory, record)
+        results._save()
+        return results
+
+    @property
+    def results(self) -> list[Result]:
+        return [self._trials[number] for number in sorted(self._trials)]
+
+    @property
+    def done(self) -> set[int]:
+        """The trials that needn't be run again."""
+        return {result.trial for result in self.results if not result.error}
+
+    @property
+    def settings(self) -> Row:
+        return dict(self.record["settings"])
+
+    @property
+    def trials(self) -> list[Row]:
+        """A row for each, with the swept keys as columns."""
+        rows = map(asdict, self.results)
+        return [
+            {key: value for key, value in r.items() if key != "sweep"} | r["sweep"] for r in rows
+        ]
+
+    @property
+    def series(self) -> list[Row]:
+        """A row for each trial and interval."""
+        return list(self._intervals())
+
+    def series_of(self, trial: int) -> Series:
+        """An empty one if it has none, as in release 1."""
+        with suppress(FileNotFoundError):
+            file = self.directory / "series" / f"{trial}.json"
+            try:
+                return _SERIES.validate_json(file.read_bytes())
+            except ValueError:
+                raise InputError(f"{file} is not a trial's series.") from None
+        return Series()
+
+    def add(self, outcome: Outcome) -> None:
+        number = outcome.result.trial
+        self.write(f"series/{number}.json", _SERIES.dump_json(outcome.series))
+        if outcome.log:
+            self.write(f"logs/{number}.log", outcome.log.encode())
+        self._trials[number] = outcome.result
         self._save()
 
-    def add(self, result: Result) -> None:
-        self.trials.append(result)
-        self._save()
+    def write_tables(self) -> None:
+        self._write_trials()
+        rows = [[row[key] for key in row] for row in self._intervals()]
+        self._write_table("series.csv", [[*SERIES, "protection", "timeline", "repeat"], *rows])
 
     def write(self, name: str, content: bytes) -> None:
         """Replace a file in one step, so that an interruption leaves the old one whole."""
         partial = self.directory / f"{name}.partial"
         try:
+            make_directory(partial.parent)
             partial.write_bytes(content)
             hand_over(partial)
             partial.replace(self.directory / name)
         except OSError as error:
             raise Error(f"Can't write {self.directory / name}: {error.strerror}.") from None
 
-    def _resume(self) -> None:
-        try:
-            stored = json.loads(self._file.read_bytes())
-            same = all(stored[key] == self.record[key] for key in ("version", "fingerprint"))
-            same &= stored.get("links", self.record["links"]) == self.record["links"]
-            self.trials = [Result(**trial) for trial in stored.pop("trials")] if same else []
-        except (OSError, ValueError, KeyError, TypeError):
-            same = False
-        if not same:
-            raise InputError(
-                f"{self.directory} holds other files or another run. Name a new folder."
-            )
-        self.record = stored
+    @classmethod
+    def _resume(cls, directory: Path, record: Row) -> Self:
+        stored = None
+        with suppress(InputError):
+            stored = cls.read(directory)
+        same = stored and stored.record.get("fingerprint") == record["fingerprint"]
+        if not (stored and same and stored.record.get("links") in (None, record["links"])):
+            raise InputError(f"{directory} holds other files or another run. Name a new folder.")
+        run = {result.protection for result in stored.results if not result.error}
+        for name, digest in stored.record.get("sources", {}).items():
+            if name in run and record["sources"].get(name) != digest:
+                raise InputError(
+                    f"{name} has changed since its trials in {directory}. Name a new folder."
+                )
+        stored.record["sources"] = record["sources"]
+        return stored
+
+    def _intervals(self) -> Iterator[Row]:
+        for result in self.results:
+            about = {key: getattr(result, key) for key in ("protection", "timeline", "repeat")}
+            for row in self.series_of(result.trial).intervals:
+                yield {key: row.get(key) for key in SERIES} | {"trial": result.trial} | about
 
     def _save(self) -> None:
-        trials = [asdict(trial) for trial in self.trials]
-        self.write(self._file.name, json.dumps(self.record | {"trials": trials}, indent=1).encode())
-        rows = [{k: v for k, v in t.items() if k != "sweep"} | t["sweep"] for t in trials]
-        if rows:
-            text = io.StringIO()
-            writer = csv.writer(text)
-            writer.writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
-            self.write("trials.csv", text.getvalue().encode())
+        trials = list(map(asdict, self.results))
+        self.write("results.json", json.dumps(self.record | {"trials": trials}, indent=1).encode())
+        self._write_trials()
+
+    def _write_trials(self) -> None:
+        if rows := self.trials:
+            self._write_table("trials.csv", [list(rows[0]), *(list(row.values()) for row in rows)])
+
+    def _write_table(self, name: str, rows: list[list[Any]]) -> None:
+        text = io.StringIO()
+        csv.writer(text).writerows(map(_cell, row) for row in rows)
+        self.write(name, text.getvalue().encode())
 
 
 def _cell(value: object) -> object:
     if isinstance(value, float):
         return f"{value:.6g}"
+    if isinstance(value, dict) and "action" in value:
+        value = f"{value['at']:g} s {value['action']} {' + '.join(value['links'])};"
     if isinstance(value, list):
-        value = " ".join(str(_cell(item)) for item in value)
+        value = " ".join("inf" if item is None else str(_cell(item)) for item in value)
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"  # or a spreadsheet would run it as a formula
     return value

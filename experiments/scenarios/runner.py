@@ -1,64 +1,114 @@
 """Runs an experiment's trials. Each kind of traffic gets the trial's timeline to itself."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from nps2.controller.planning.planner import again
+from nps2.errors import Error
+from nps2.experiments.lab import machine
 from nps2.experiments.lab.lab import AGENT_HOSTS, Lab
+from nps2.experiments.lab.testbed import Testbed
+from nps2.experiments.scenarios import stored_plan
 from nps2.experiments.scenarios.experiment import Experiment, Setup, Trial
-from nps2.experiments.scenarios.results import Result, Results
+from nps2.experiments.scenarios.results import Happening, Outcome, Result, Results
+from nps2.experiments.scenarios.series import Recorder
+from nps2.experiments.scenarios.timelines import Action
 from nps2.experiments.traffic.capture import DISSECTOR, Capture
 from nps2.experiments.traffic.streams import TcpStream, UdpStream
-from nps2.files import make_directory
 from nps2.plugin.system.processes import wait_until
 from nps2.settings import End
+
+LONGEST_LOG = 200_000  # characters: its start and its end
+
+
+def begin(experiment: Experiment, directory: Path) -> Results:
+    record = {
+        "fingerprint": experiment.fingerprint,
+        "links": experiment.links,
+        "sources": experiment.sources,
+        "settings": experiment.scenario.model_dump(mode="json", exclude={"group": {"scheme"}}),
+        "machine": machine.describe(),
+        "plan": stored_plan.dump(experiment.setups[-1].plan),
+    }
+    return Results.begin(directory, record)
+
+
+def remaining(experiment: Experiment, results: Results) -> Iterator[Setup]:
+    """The setups, each with only the trials that are still to be run."""
+    done = results.done
+    for setup in experiment.setups:
+        if trials := tuple(trial for trial in setup.trials if trial.number not in done):
+            setup = replace(setup, trials=trials)
+            yield setup if "links" in results.record else setup.as_in_release_1()
 
 
 def run(experiment: Experiment, results: Results, capture: bool = False) -> Iterator[Result]:
     """Run the trials that are not yet in `results`, storing and yielding each."""
-    done = {result.trial for result in results.trials}
-    captures = results.directory / "captures" if capture else None
-    if captures:
-        make_directory(captures)
+    if capture:
         results.write(f"captures/{DISSECTOR.name}", DISSECTOR.read_bytes())
-    for setup in experiment.setups:
-        if not (trials := [trial for trial in setup.trials if trial.number not in done]):
-            continue
-        baseline = setup.protection.baseline
-        if "links" not in results.record:
-            setup = _as_in_release_1(setup)
-        group, plan = setup.own()
-        with Lab(setup.scenario.network, group, baseline, plan) as lab:
-            if baseline:
-                lab.agents.stop()  # a baseline has the machine to itself
-                wait_until(lambda: not lab.controller.status().groups, "The agents' rules stay.")
-            for trial in trials:
-                results.add(result := _Run(lab, setup, trial).measure(captures))
-                yield result
+    for setup in remaining(experiment, results):
+        for outcome in outcomes(setup, results.directory / "captures" if capture else None):
+            results.add(outcome)
+            yield outcome.result
 
 
-def _as_in_release_1(setup: Setup) -> Setup:
-    """A run that it began goes on without the links' own rates and delays."""
-    plan = setup.plan
-    links = tuple(replace(link, mbit=None, ms=None) for link in plan.topology.links)
-    bare = replace(plan, topology=replace(plan.topology, links=links))
-    return replace(setup, plan=again(bare, len(plan.paths)))
+def outcomes(setup: Setup, captures: Path | None = None) -> Iterator[Outcome]:
+    """If a rival's apps fail, that is the trial's outcome, and if they never work, of all."""
+    left, rival, scenario = list(setup.trials), setup.rival, setup.scenario
+    while left:
+        if rival.apps:
+            lab = Testbed(scenario.network, setup.group, rival, setup.own_plan)
+        else:
+            lab = Lab(scenario.network, setup.group, None, setup.own_plan)
+        started = False
+        try:
+            with lab:
+                started = True
+                for trial in left[: 1 if setup.is_fresh else None]:
+                    yield _Run(lab, setup, trial).measure(captures)
+                    left.pop(0)
+        except Error as error:
+            if not (rival.apps and hasattr(lab, "controller")):
+                raise
+            for trial in left[: 1 if started else None]:
+                lines = str(error).splitlines()  # perhaps with a traceback between
+                cause = " ".join(
+                    dict.fromkeys([lines[0].partition(" Traceback")[0][:200], lines[-1][:300]])
+                )
+                yield Outcome(
+                    replace(_blank(setup, trial), error=cause), log=_cut(lab.log) or cause
+                )
+                left.pop(0)
+
+
+def _blank(setup: Setup, trial: Trial) -> Result:
+    plan, names = setup.plan, setup.plan.topology.names
+    source, sink = (
+        " / ".join(names[n] for n in dict.fromkeys(e)) for e in (plan.sources, plan.sinks)
+    )
+    about = setup.rival.name, trial.timeline, trial.repeat, plan.topology.name, source, sink
+    paths = len((plan if setup.rival.name == "duplicate" else setup.own_plan).paths)
+    return Result(trial.number, *about, paths, setup.group.failures, sweep=setup.point)
+
+
+def _cut(log: str) -> str:
+    half = LONGEST_LOG // 2
+    return log if len(log) <= LONGEST_LOG else f"{log[:half]}\n…\n{log[-half:]}"
 
 
 class _Run:
-    def __init__(self, lab: Lab, setup: Setup, trial: Trial) -> None:
+    def __init__(self, lab: Testbed, setup: Setup, trial: Trial) -> None:
         self._lab, self._setup, self._trial = lab, setup, trial
         self._traffic = setup.scenario.traffic
-        self._coded = not setup.protection.baseline
-        self._hosts = lab.clients() if self._coded else [lab.plain_hosts()]
+        self._hosts = lab.clients()
+        self._recorder = Recorder(self._traffic)
 
-    def measure(self, captures: Path | None) -> Result:
-        lab, plan, trial = self._lab, self._setup.plan, self._trial
+    def measure(self, captures: Path | None) -> Outcome:
+        lab, trial, coded = self._lab, self._trial, self._lab.IS_PROTECTED
         kinds = {"udp": self._udp, "tcp": self._tcp}
         measured: dict[str, Any] = {}
         for kind in reversed(self._traffic.kinds):  # where both measure a thing, the first counts
@@ -66,41 +116,35 @@ class _Run:
             tables, before = lab.flow_tables(), self._symbols()
             with ExitStack() as stack:
                 if captures:
-                    host = lab.net[AGENT_HOSTS[End.SINK]] if self._coded else self._hosts[0][1]
+                    host = lab.net[AGENT_HOSTS[End.SINK]] if coded else self._hosts[0][1]
                     stack.enter_context(Capture(host, captures / f"{trial.number}-{kind}.pcapng"))
                 measured |= kinds[kind]()
             measured["flow_changes"] = tables.changes()
-            if self._coded:
+            if coded:
                 data, parity, recovered = (
                     a - b for a, b in zip(self._symbols(), before, strict=True)
                 )
                 measured["recovered"] = recovered
-                if not trial.timeline.events:  # a cut takes frames out of the count
+                if not trial.steps:  # a cut takes frames out of the count
                     measured["capacity"] = data / max(1, data + parity)
-        names = plan.topology.names
-        return Result(
-            trial=trial.number,
-            protection=self._setup.protection,
-            timeline=trial.timeline.name,
-            repeat=trial.repeat,
-            topology=plan.topology.name,
-            source=" / ".join(names[node] for node in dict.fromkeys(plan.sources)),
-            sink=" / ".join(names[node] for node in dict.fromkeys(plan.sinks)),
-            paths=len(plan.paths),
-            failures=lab.group.failures,
-            sweep=self._setup.point,
-            **measured,
-        )
+        log = ""
+        if self._setup.rival.apps and (daemon := lab.controller.daemon):
+            daemon.check()
+            log = _cut(daemon.log()) * self._setup.rival.fresh
+        return Outcome(replace(_blank(self._setup, trial), **measured), self._recorder.series, log)
 
     def _udp(self) -> dict[str, Any]:
         traffic, before = self._traffic, self._lab.bytes_carried()
         job = traffic.seconds, traffic.rate / len(self._hosts), traffic.sizes, self._trial.seed
         with ExitStack() as stack:
             streams = [
-                stack.enter_context(UdpStream(source, sink, *job)) for source, sink in self._hosts
+                stack.enter_context(UdpStream(source, sink, *job, interval=traffic.step))
+                for source, sink in self._hosts
             ]
-            self._play()
+            events = self._play(start := streams[-1].started_at)
             figures = [stream.wait() for stream in streams]
+        histories = zip(streams, figures, strict=True)
+        self._recorder.add_udp([(start - s.started_at, f.history or {}) for s, f in histories])
         delivered = sum(f.bytes for f in figures)
         carried = self._lab.bytes_carried() - before
         medians = [f.latency_ms for f in figures if f.latency_ms is not None]
@@ -111,31 +155,40 @@ class _Run:
             "latency_ms": fmean(medians) if medians else None,
             "latency_p99_ms": max(f.latency_p99_ms or 0 for f in figures) if medians else None,
             "link_bytes_per_byte": carried / delivered if delivered else None,
+            "recovery_ms": self._recorder.recoveries(events),
+            "events": events,
         }
 
     def _tcp(self) -> dict[str, Any]:
-        streams = [TcpStream(source, sink, self._traffic.seconds) for source, sink in self._hosts]
-        self._play()
+        times = self._traffic.seconds, self._traffic.step
+        streams = [TcpStream(source, sink, *times) for source, sink in self._hosts]
+        events = self._play(start := streams[-1].started_at)
         goodputs = [stream.goodput() for stream in streams]
-        return {"tcp_mbit": sum(goodputs), "source_mbit": goodputs}
+        self._recorder.add_tcp([(start - stream.started_at, stream.received) for stream in streams])
+        return {"tcp_mbit": sum(goodputs), "source_mbit": goodputs, "events": events}
 
-    def _play(self) -> None:
-        links, start = self._lab.protection.links, time.monotonic()
-        middles = [self._lab.links[path.links[path.hops // 2]] for path in self._setup.plan.paths]
-        for event in sorted(self._trial.timeline.events, key=lambda event: event.at):
-            time.sleep(max(0, start + event.at - time.monotonic()))
-            links.heal(middles[path - 1] for path in event.heal)
-            links.cut((middles[path - 1] for path in event.cut), event.silent)
+    def _play(self, start: float) -> Sequence[Happening]:
+        faults, topology, events = self._lab.faults, self._setup.plan.topology, []
+        for step in self._trial.steps:
+            time.sleep(max(0, start + step.at - time.monotonic()))
+            links = [self._lab.links[link] for link in step.links]
+            if step.impairment:
+                faults.impair((end for link in links for end in link), step.impairment)
+            elif step.action is Action.HEAL:
+                faults.heal(links)
+            else:
+                faults.cut(links, step.action is Action.SILENT)
+            events.append(
+                Happening(step.at, step.action, list(map(topology.link_name, step.links)))
+            )
+        return events
 
     def _settle(self) -> None:
         """Heal everything, and wait until traffic flows as it did at first."""
-        lab = self._lab
-        lab.heal()
-        if lab.plain:
-            lab.plain.wait_ready()
-        else:
-            lab.agents.wait_for(range(1, len(lab.plan.paths) + 1), up=True)
-        wait_until(self._is_clear, "The network doesn't recover between trials.")
+        self._lab.mend()
+        self._lab.wait_ready()
+        patience = self._setup.rival.patience
+        wait_until(self._is_clear, "The network doesn't recover between trials.", patience)
 
     def _is_clear(self) -> bool:
         """Whether packets pass, and so whether all that was queued before them has gone."""
@@ -144,9 +197,8 @@ class _Run:
 
     def _symbols(self) -> tuple[int, int, int]:
         """Data and parity frames off the wire at the collector, and symbols that it rebuilt."""
-        paths = self._lab.agents.status_of(End.SINK).paths if self._coded else ()
-        return (
-            sum(p.data for p in paths),
-            sum(p.parity for p in paths),
-            sum(p.recovered for p in paths),
-        )
+        if not isinstance(self._lab, Lab):
+            return 0, 0, 0
+        status = self._lab.agents.status_of(End.SINK)
+        data, parity = (sum(getattr(p, key) for p in status.paths) for key in ("data", "parity"))
+        return data, parity, status.counters.symbols_recovered

@@ -1,40 +1,28 @@
 """What a scenario file may say."""
 
 from collections.abc import Iterator
-from enum import StrEnum
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from nps2.experiments.lab.settings import Network
-from nps2.experiments.rivals import Baseline
+from nps2.experiments.rivals import BUNDLED, Rival
 from nps2.experiments.traffic.streams import MIXED_SIZES
+from nps2.plugin.faults.impairments import Impairment
 from nps2.schedule import Scheme
 from nps2.settings import Group, Settings
 
 PayloadSize = Annotated[int, Field(ge=MIXED_SIZES[0], le=MIXED_SIZES[1])]
+Target = int | str | tuple[int | str, int | str]  # a path, a name, or a link's two ends
 Point = dict[str, Any]  # a value for each swept key
 
+MOST_INTERVALS = 10_000
 _FIXED = {
     "group.scheme": "a scenario sets this through protections",
+    "group.code": "a scenario sets this through rivals",
     "group.connections": "a scenario sets this through traffic.sources",
 }
-
-
-class Contender(StrEnum):
-    NONE = Baseline.NONE
-    REROUTE = Baseline.REROUTE
-    FAST_FAILOVER = Baseline.FAST_FAILOVER
-    FAST_FAILOVER_BFD = Baseline.FAST_FAILOVER_BFD
-    DUPLICATE = "duplicate"
-    NPS2_I = Scheme.NPS2_I
-    NPS2_II = Scheme.NPS2_II
-
-    @property
-    def baseline(self) -> Baseline | None:
-        """What carries the traffic, if the agents don't."""
-        return Baseline(self) if self.value in map(str, Baseline) else None
 
 
 class ScenarioGroup(Group):
@@ -49,6 +37,15 @@ class Traffic(Settings):
     rate: float = Field(5000, ge=1, le=100_000)  # UDP packets a second, from all sources together
     sizes: tuple[PayloadSize, PayloadSize] = MIXED_SIZES
     sources: Literal["one", "per-path"] = "one"
+    interval: float | None = Field(None, ge=0.001)  # seconds, of each row of the series
+
+    @property
+    def step(self) -> float:
+        """The interval. Unless it is set, a round number that gives 50 to 125 of them."""
+        if self.interval:
+            return max(self.interval, self.seconds / MOST_INTERVALS)
+        steps = (digit * 10.0**power for power in range(-3, 3) for digit in (1, 2, 5))
+        return next(step for step in steps if self.seconds / step <= 125)
 
     @field_validator("sizes")
     @classmethod
@@ -56,28 +53,62 @@ class Traffic(Settings):
         return min(sizes), max(sizes)
 
 
-class Event(Settings):
+class Event(Impairment):
+    """The fields of an impairment are for what it is to `impair`."""
+
     at: float = Field(ge=0)  # seconds after the traffic starts
-    cut: tuple[int, ...] = ()
+    cut: tuple[Target, ...] = ()
     silent: bool = False
-    heal: tuple[int, ...] = ()
+    heal: tuple[Target, ...] = ()
+    impair: tuple[Target, ...] = ()
+
+    @property
+    def impairment(self) -> Impairment:
+        return Impairment.parse(
+            self.model_dump(include=set(Impairment.model_fields), exclude_unset=True)
+        )
+
+    @field_validator("cut", "heal", "impair", mode="wrap")
+    @classmethod
+    def _are_targets(cls, targets: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(targets)
+        except ValueError:
+            raise ValueError('should be a list of paths or names, as in [1, "A-B"].') from None
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:
-        if not (self.cut or self.heal):
-            raise ValueError("an event needs paths to cut or heal, as in cut = [1, 2].")
+        if not (self.cut or self.heal or self.impair):
+            raise ValueError("an event needs something to cut, heal or impair, as in cut = [1, 2].")
+        if bool(self.impair) != bool(self.impairment.model_fields_set):
+            raise ValueError("impair goes with how, as in impair = [1], loss = 0.1.")
         return self
 
 
 class Timeline(Settings):
+    """Its events, and beside them perhaps random failures, or each pair of things in turn."""
+
     name: str
     events: tuple[Event, ...] = ()
+    mttf: float | None = Field(None, ge=0.01)  # each thing's mean seconds to failure,
+    mttr: float | None = Field(None, ge=0.01)  # and to repair
+    pairs_at: float | None = Field(None, ge=0)  # seconds, when each trial's pair is cut
+    of: Literal["links", "used links", "switches", "risks"] = "links"
+    silent: bool = False
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.mttf is None) != (self.mttr is None):
+            raise ValueError("random failures need both mttf and mttr.")
+        if self.mttf is None and self.pairs_at is None and self.model_fields_set & {"of", "silent"}:
+            raise ValueError("of and silent go with mttf and mttr, or with pairs_at.")
+        return self
 
 
 class Scenario(Settings):
     title: str = ""
     description: str = ""
-    protections: tuple[Contender, ...] = Field((Contender.NPS2_II,), min_length=1)
+    protections: tuple[str, ...] = Field((Scheme.NPS2_II.value,), min_length=1)
     repeats: int = Field(3, ge=1, le=1000)
     seed: int = 0
     network: Network = Network()
@@ -85,6 +116,11 @@ class Scenario(Settings):
     traffic: Traffic = Traffic()
     timelines: tuple[Timeline, ...] = Field((Timeline(name="no cut"),), min_length=1)
     sweep: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
+    rivals: tuple[Rival, ...] = ()
+
+    @property
+    def contenders(self) -> dict[str, Rival]:
+        return BUNDLED | {rival.name: rival for rival in self.rivals}
 
     @field_validator("sweep", mode="before")
     @classmethod
@@ -107,6 +143,16 @@ class Scenario(Settings):
         for key, values in ("protections", self.protections), ("timelines", names), *self._swept():
             if not values or any(values.count(value) > 1 for value in values):
                 raise ValueError(f"{key}: there must be at least one, and none twice.")
+        own = [rival.name for rival in self.rivals]
+        for place, name in enumerate(own):
+            if name in (*BUNDLED, *own[:place]):
+                raise ValueError(f"rivals[{place + 1}].name: there is already one called {name!r}.")
+            if name not in self.protections and "protections" not in self.model_fields_set:
+                raise ValueError(f"rivals[{place + 1}]: name {name!r} in protections, to run it.")
+        for place, name in enumerate(self.protections, 1):
+            if name not in self.contenders:
+                known = ", ".join(map(repr, self.contenders))
+                raise ValueError(f"protections[{place}]: should be {known}, not {name!r}.")
         for key in self.sweep:
             if key.partition(".")[0] not in ("network", "group", "traffic") or "." not in key:
                 raise ValueError(

@@ -12,6 +12,7 @@ import socket
 import struct
 import sys
 import time
+from array import array
 from collections import Counter
 
 HEADER = struct.Struct("!Iq")  # number, nanoseconds when sent
@@ -21,9 +22,46 @@ LATE = 0.6  # seconds after which a missing packet is called lost, until it show
 DRAIN = 1.0  # seconds to wait for the last packets
 
 
+class Span:
+    def __init__(self) -> None:
+        self.numbers = array("I")  # of the packets sent in it
+        self.bytes = 0  # of those that arrived, whenever that was
+        self.latencies: Counter[int] = Counter()
+        self.longest_gap = 0  # of those between arrivals that began in it
+
+
+class Series:
+    """Times are nanoseconds from the start."""
+
+    def __init__(self, interval: float, count: int) -> None:
+        self.spans, self._interval = [Span() for _ in range(max(1, count))], round(interval * 1e9)
+
+    def at(self, time: int) -> Span:
+        return self.spans[min(max(0, time // self._interval), len(self.spans) - 1)]
+
+    def pause(self, start: int, end: int) -> None:
+        span = self.at(start)
+        span.longest_gap = max(span.longest_gap, end - start)
+
+
+def quantile(latencies: Counter[int], share: float) -> float | None:
+    """In ms, of latencies that are counted by tens of microseconds."""
+    rank = math.ceil(share * latencies.total())
+    for latency in sorted(latencies):
+        if (rank := rank - latencies[latency]) <= 0:
+            return latency / 100
+    return None
+
+
 class Tally:
-    def __init__(self, rate: float, count: int, sizes: list[int], seed: int) -> None:
+    def __init__(
+        self, rate: float, count: int, sizes: list[int], seed: int, interval: float
+    ) -> None:
+        """With an `interval`, in seconds, it keeps figures over time too."""
         self.rate, self.count = rate, count
+        self._series = (
+            Series(interval, math.ceil(round(count / rate / interval, 6))) if interval else None
+        )
         generator = random.Random(seed)
         self._sizes = [generator.randint(*sizes) for _ in range(4093)]
         self._filler = generator.randbytes(sizes[1] + 256)
@@ -44,6 +82,8 @@ class Tally:
 
     def packet(self) -> bytes:
         self._sent_at = time.time_ns()
+        if self._series:
+            self._series.at(self._sent_at - self._started_at).numbers.append(self.sent)
         self._seen.append(0)
         return HEADER.pack(self.sent - 1, self._sent_at) + self._body(self.sent - 1)
 
@@ -59,7 +99,15 @@ class Tally:
             self._counts["reordered"] += number < self._highest
             self._bytes += len(packet)
             self._highest = max(self._highest, number)
-            self._latencies[(arrived_at - sent_at) // 10_000] += 1
+            self._latencies[latency := (arrived_at - sent_at) // 10_000] += 1
+            if self._series:
+                span = self._series.at(sent_at - self._started_at)
+                span.bytes += len(packet)
+                span.latencies[latency] += 1
+                self._series.pause(
+                    (self._arrived_at or self._started_at) - self._started_at,
+                    arrived_at - self._started_at,
+                )
             if self._arrived_at:
                 self._longest_gap = max(self._longest_gap, arrived_at - self._arrived_at)
             self._arrived_at = arrived_at
@@ -73,21 +121,34 @@ class Tally:
             "lost": self._seen.count(0, 0, max(0, due)),
             "bytes": self._bytes,
             "longest_gap_ms": max(self._longest_gap, silence) / 1e6,
-            "latency_ms": self._latency(0.5),
-            "latency_p99_ms": self._latency(0.99),
-            "latency_max_ms": self._latency(1.0),
+            "latency_ms": quantile(self._latencies, 0.5),
+            "latency_p99_ms": quantile(self._latencies, 0.99),
+            "latency_max_ms": quantile(self._latencies, 1.0),
         }
+
+    def history(self) -> dict[str, object]:
+        """At the end: each interval's figures, and every latency."""
+        if not self._series:
+            return {}
+        last = (self._arrived_at or self._started_at) - self._started_at
+        self._series.pause(last, self._sent_at - self._started_at)
+        intervals = [
+            {
+                "sent": len(span.numbers),
+                "lost": sum(not self._seen[number] for number in span.numbers),
+                "bytes": span.bytes,
+                "latency_ms": quantile(span.latencies, 0.5),
+                "longest_gap_ms": span.longest_gap / 1e6,
+            }
+            for span in self._series.spans
+        ]
+        ends_dead = bool(self._seen) and not self._seen[-1]
+        history = {"intervals": intervals, "latencies": list(self._latencies.items())}
+        return {"history": history | {"dead_from": last / 1e9 if ends_dead else None}}
 
     def _body(self, number: int) -> bytes:
         size = self._sizes[number % len(self._sizes)] - HEADER.size
         return self._filler[number % 256 :][:size]
-
-    def _latency(self, quantile: float) -> float | None:
-        rank = math.ceil(quantile * self._counts["received"])
-        for latency in sorted(self._latencies):
-            if (rank := rank - self._latencies[latency]) <= 0:
-                return latency / 100
-        return None
 
 
 def run(tally: Tally, sender: socket.socket, receiver: socket.socket) -> None:
@@ -116,7 +177,7 @@ def run(tally: Tally, sender: socket.socket, receiver: socket.socket) -> None:
                 print(json.dumps(tally.figures(due)), flush=True)
             else:
                 tally.count = tally.sent
-    print(json.dumps(tally.figures(tally.sent)), flush=True)
+    print(json.dumps(tally.figures(tally.sent) | tally.history()), flush=True)
 
 
 def _receive(tally: Tally, receiver: socket.socket) -> None:

@@ -8,8 +8,10 @@ import struct
 import subprocess
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 from typing import Any, Self
 
@@ -36,6 +38,7 @@ class Figures:
     latency_ms: float | None  # one way, the median
     latency_p99_ms: float | None
     latency_max_ms: float | None
+    history: dict[str, Any] | None = field(default=None, repr=False)  # at the end, if asked for
 
 
 class UdpStream:
@@ -53,6 +56,7 @@ class UdpStream:
         sizes: tuple[int, int] = MIXED_SIZES,
         seed: int = 0,
         address: str = "",
+        interval: float = 0,
     ) -> None:
         with _socket(sink) as receiver, _socket(source) as sender:
             linux.set_buffer(receiver, socket.SO_RCVBUF, 16 << 20)
@@ -64,7 +68,7 @@ class UdpStream:
                 [
                     *PYTHON,
                     Path(__file__).with_name("numbered_udp.py"),
-                    json.dumps(job),
+                    json.dumps(job | {"interval": interval}),
                     *map(str, fds),
                 ],
                 stdin=subprocess.PIPE,
@@ -76,6 +80,7 @@ class UdpStream:
         assert self._process.stdin and self._process.stdout
         self._questions, self._answers = self._process.stdin, self._process.stdout
         self._latest = self._answers.readline()
+        self.started_at = time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -97,9 +102,10 @@ class UdpStream:
 
     def wait(self) -> Figures:
         """Let it run its time, and return the final figures."""
+        self._latest = self._answers.read() or self._latest  # which may be more than a pipe holds
         if self._process.wait():
             raise Error("The traffic generator failed.")
-        return self.figures()
+        return Figures(**json.loads(self._latest))
 
     def stop(self) -> Figures:
         self._questions.close()
@@ -120,7 +126,7 @@ def pings(source: Any, address: str, count: int) -> list[float]:
 class TcpStream:
     """Sends all it can for `seconds`. Unlike iperf3, it ends on time when the network is cut."""
 
-    def __init__(self, source: Any, sink: Any, seconds: float) -> None:
+    def __init__(self, source: Any, sink: Any, seconds: float, interval: float = inf) -> None:
         with _socket(sink, socket.SOCK_STREAM) as listener:
             listener.bind((sink.IP(), 0))
             listener.listen()
@@ -130,17 +136,18 @@ class TcpStream:
             if self._sender.connect_ex(listener.getsockname()):
                 raise Error(f"{source} can't connect to {sink}.")
             self._receiver = listener.accept()[0]
-        self._seconds, self._received = seconds, 0
+        self._seconds, self._interval, self.started_at = seconds, interval, time.monotonic()
+        self.received: Counter[int] = Counter()  # bytes, by the interval in which they came
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
     def goodput(self) -> float:
         """Wait for the end, and return Mbit/s."""
         self._thread.join()
-        return self._received * 8 / self._seconds / 1e6
+        return self.received.total() * 8 / self._seconds / 1e6
 
     def _run(self) -> None:
-        block, end = bytes(1 << 18), time.monotonic() + self._seconds
+        block, end = bytes(1 << 18), self.started_at + self._seconds
         with self._sender as sender, self._receiver as receiver, selectors.PollSelector() as ready:
             ready.register(sender, selectors.EVENT_WRITE)
             ready.register(receiver, selectors.EVENT_READ)
@@ -149,7 +156,9 @@ class TcpStream:
                     if key.fileobj is sender:
                         sender.send(block)
                     else:
-                        self._received += len(receiver.recv(len(block)))
+                        self.received[int((self._seconds - left) / self._interval)] += len(
+                            receiver.recv(len(block))
+                        )
             # Reset, so that what is unsent doesn't flow into the next trial.
             sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 

@@ -41,7 +41,7 @@ class Controller(node.Controller):  # type: ignore[misc]
         else:
             command = [*NPS2, "controller", *self.settings.flags()]
             self.daemon = Daemon("The controller", command, {chart.VARIABLE: str(self._chart)})
-        self.status()
+        self.daemon.wait_for(self._is_listening if self.settings.apps_only else self._ask)
 
     def stop(self, *args: Any, **kwargs: Any) -> None:
         if self.daemon:
@@ -64,6 +64,11 @@ class Controller(node.Controller):  # type: ignore[misc]
         if not self.daemon:
             raise Error(f"The controller {self.name} is not running.")
         return self.daemon.wait_for(self._ask)
+
+    def _is_listening(self) -> bool:
+        """Connecting would show in the apps' log as a broken switch."""
+        sockets = Path("/proc/thread-self/net/tcp").read_text()
+        return f":{self.port:04X} 00000000:0000 0A" in sockets
 
     def _ask(self) -> ControllerStatus | None:
         try:

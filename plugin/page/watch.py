@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from nps2.errors import InputError
 from nps2.plugin.faults.links import LinkState
+from nps2.plugin.page import words
 from nps2.plugin.status import Status
 from nps2.settings import End
 from nps2.topologies import layout
@@ -15,6 +16,12 @@ if TYPE_CHECKING:
     from nps2.plugin.protection import Protection
 
 SHOWN_EVENTS = 9
+CHANGES = {
+    LinkState.UP: "is mended",
+    LinkState.DOWN: "is cut",
+    LinkState.SILENT: "is cut silently: no switch notices",
+    LinkState.IMPAIRED: "is impaired",
+}
 
 
 class Action(StrEnum):
@@ -58,7 +65,7 @@ class Watch:
         ends = {name for route in routes.names for name in (route[0], route[-1])}
         return {
             "name": topology.name,
-            "scheme": group.scheme.upper(),
+            "scheme": group.scheme_name,
             "failures": group.failures,
             "generation": routes.generation,
             "hazard": self._protection.layout.hazard,
@@ -107,7 +114,7 @@ class Watch:
         collector, streams = status.agents[End.SINK], self.streams(status)
         events = [
             *self._changes,
-            *((e.time, f"path {e.path}: " * bool(e.path) + e.what) for e in collector.events),
+            *((e.time, words.event(e)) for e in collector.events),
         ]
         return {
             "seconds": max(0, now - self._started_at),
@@ -118,6 +125,7 @@ class Watch:
             "links": self._states,
             "paths": [path.state for path in status.paths],
             "rounds": collector.rounds,
+            "equations": words.equations(self._protection.group, collector),
             "streams": streams,
             "events": [
                 {"seconds": at - self._started_at, "what": what}
@@ -131,8 +139,7 @@ class Watch:
         self._states = self._protection.links.states(self._links)
         for link, old, new in zip(self._topology.links, before, self._states, strict=True):
             if new is not old:
-                what = "healed" if new is LinkState.UP else new
-                self._changes.append((now, f"link {names[link.a]} – {names[link.b]} {what}"))
+                self._changes.append((now, f"{names[link.a]} – {names[link.b]} {CHANGES[new]}"))
 
 
 def _lost(status: Status) -> int:

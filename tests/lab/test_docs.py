@@ -31,6 +31,7 @@ def test_command(arguments, tmp_path):
     if arguments[0] in ("demo", "bench", "experiment"):  # slow, and each has a test of its own
         assert parser(arguments[0]).parse_args(arguments).run
     else:
+        (tmp_path / "examples").symlink_to(ROOT / "examples")
         assert nps2(*arguments, cwd=tmp_path, input="status\n").stdout
 
 

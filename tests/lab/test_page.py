@@ -69,7 +69,19 @@ def test_two_cuts_lose_nothing_and_a_third_does(page):
     # The control. By the time that it has lost this many, any loss of ours would show too.
     until(page, "#rerouted .lost", lambda lost: int(lost.replace(",", "")) > 4000)
     assert text(page, "#protected .lost") == "0"
-    assert all(event in text(page, "#log") for event in ("silent", "notice", "first decode"))
+    events = "cut silently", "reports path 2 down", "Rebuilding path 1"
+    assert all(event in text(page, "#log") for event in events)
+    assert all(label in text(page, "#protected .trace") for label in ("Mbit/s", "−30 s", "now"))
+
+    page.find_element(By.ID, "pause").click()
+    frozen, seconds = text(page, "#grid"), text(page, "#rerouted .lost")
+    page.find_element(By.CSS_SELECTOR, '#grid .recovered[data-path="2"]').click()
+    until(page, "#rerouted .lost", lambda lost: lost != seconds)
+    assert (text(page, "#grid"), text(page, "#equation")[:5]) == (frozen, "x2 = ")
+    before = page.find_element(By.CLASS_NAME, "chosen").get_attribute("data-round")
+    page.find_element(By.ID, "step").click()
+    assert page.find_element(By.CLASS_NAME, "chosen").get_attribute("data-round") != before
+    page.find_element(By.ID, "pause").click()
 
     click(page, 3)
     until(page, "#protected .lost", lambda lost: lost != "0")

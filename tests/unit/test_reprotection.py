@@ -32,7 +32,9 @@ def survivors(network, cut):
 
 def margin_now(network):
     agent = network.agents[End.SINK]
-    return agent.margin(agent.needed)((1 << len(agent.interfaces)) - 1 & ~agent.down)
+    return margin.margin(
+        (1 << len(agent.interfaces)) - 1 & ~agent.down, agent.needed, *agent.overlap
+    )
 
 
 def test_overlapping_paths_survive_a_restart_with_links_down():

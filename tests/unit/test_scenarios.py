@@ -1,13 +1,24 @@
+from dataclasses import replace
+from itertools import combinations
+
 import pytest
 
 from nps2 import Error
+from nps2.experiments.reports.summary import Estimate
 from nps2.experiments.scenarios import experiment
 from nps2.experiments.scenarios.results import Result
-from nps2.experiments.scenarios.summary import Estimate
 
 
 @pytest.mark.parametrize(
-    ("name", "trials"), [("compare", 112), ("capacity", 28), ("failures", 24), ("backbone", 36)]
+    ("name", "trials"),
+    [
+        ("compare", 112),
+        ("capacity", 28),
+        ("failures", 24),
+        ("backbone", 36),
+        ("cost", 40),
+        ("availability", 20),
+    ],
 )
 def test_the_bundled_scenarios_load(name, trials):
     assert experiment.load(name).trials == trials
@@ -41,6 +52,28 @@ def test_the_bundled_scenarios_load(name, trials):
             "events[1].at: the traffic ends",
         ),
         ('timelines = [{name = "a", events = [{at = 1, cut = [7]}]}]', "cut: There is no path 7"),
+        (
+            'timelines = [{name = "a", events = [{at = 1, cut = ["S-R"]}]}]',
+            "no link between S and R",
+        ),
+        ('timelines = [{name = "a", events = [{at = 1, impair = [1]}]}]', "impair goes with how"),
+        ('timelines = [{name = "a", events = [{at = 1, cut = [[1]]}]}]', "cut: should be a list"),
+        ('timelines = [{name = "a", mttf = 3}]', "both mttf and mttr"),
+        (
+            'timelines = [{name = "a", pairs_at = 1, of = "risks"}]',
+            "[1].of: the group has no risks",
+        ),
+        (
+            'protections = ["a"]\nrivals = [{name = "a", apps = ["x.py"]}]',
+            "a: there is no file x.py",
+        ),
+        ('protections = ["a"]\nrivals = [{name = "a", planner = "x.py"}]', "a: Can't read x.py"),
+        (
+            'rivals = [{name = "a", apps = ["x"], code = "y.py"}]',
+            "code is only for a rival without",
+        ),
+        ('rivals = [{name = "reroute", apps = ["x"]}]', "there is already one"),
+        ('rivals = [{name = "a", apps = ["x"]}]', "name 'a' in protections"),
     ],
 )
 def test_a_mistake_is_named_by_its_key(text, message, tmp_path):
@@ -55,7 +88,7 @@ def test_nps2_is_own_settings_apply_to_it_alone(tmp_path):
         'version = 1\nprotections = ["nps2-i", "nps2-ii", "duplicate"]\ngroup.protection = [1, 2]'
     )
     (file := tmp_path / "scenario.toml").write_text(text)
-    groups = [setup.own() for setup in experiment.load(str(file)).setups]
+    groups = [(setup.group, setup.own_plan) for setup in experiment.load(str(file)).setups]
     assert [(group.protection, len(plan.paths)) for group, plan in groups] == [
         ((1, 2), 6),
         ((), 6),
@@ -67,3 +100,51 @@ def test_a_confidence_interval():
     results = [Result(1, "none", "", 1, "", "", "", 6, 2, lost=lost) for lost in (10, 12, 14, 16)]
     assert str(Estimate.of(results, "lost")) == "13.0 ± 4.1"
     assert Estimate.of(results, "tcp_mbit") is None
+    results[0] = replace(results[0], lost=100)
+    assert str(Estimate.of(results, "lost")) == "35.5 (0 to 103.9)"
+
+
+def steps_of(text, tmp_path):
+    (file := tmp_path / "scenario.toml").write_text(f"version = 1\n{text}")
+    return [[trial.steps for trial in setup.trials] for setup in experiment.load(str(file)).setups]
+
+
+def test_random_failures_follow_the_seed_and_the_repeat_alone(tmp_path):
+    text = """
+        protections = ["reroute", "nps2-ii"]
+        traffic.seconds = 1000
+        timelines = [{ name = "random", mttf = 9, mttr = 1 }]
+    """
+    (reroute, coded), again = steps_of(text, tmp_path), steps_of(text, tmp_path)
+    assert reroute == coded == again[0] != steps_of(f"seed = 2{text}", tmp_path)[0]
+    assert len(set(coded)) == 3
+    down = sum(1000 - s.at if s.action == "cut" else s.at - 1000 for s in coded[0])
+    assert down / 12 / 1000 == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_link_is_mended_only_when_all_that_cut_it_is(tmp_path):
+    text = """
+        network.topology = "complete:5"
+        traffic.seconds = 50
+        timelines = [{ name = "random", mttf = 1, mttr = 1, of = "switches" }]
+    """
+    down = set()
+    for step in steps_of(text, tmp_path)[0][0]:
+        assert down >= set(step.links) if step.action == "heal" else down.isdisjoint(step.links)
+        down ^= set(step.links)
+
+
+def test_events_name_links_switches_and_risks_and_pairs_come_in_turn(tmp_path):
+    text = """
+        repeats = 1
+        group.risks = { duct = ["S-m1", "S-m2"] }
+        [[timelines]]
+        name = "named"
+        events = [{ at = 1, cut = ["duct", "m3", ["R", "m4"]], impair = ["S,m5"], loss = 0.5 }]
+        [[timelines]]
+        name = "pairs"
+        pairs_at = 1
+    """
+    (cut, impaired), *pairs = steps_of(text, tmp_path)[0]
+    assert (cut.links, impaired.links, impaired.impairment.loss) == ((0, 2, 4, 5, 7), (8,), 0.5)
+    assert sorted(tuple(sorted(step.links)) for (step,) in pairs) == [*combinations(range(12), 2)]

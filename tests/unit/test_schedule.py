@@ -55,7 +55,7 @@ def test_the_command_prints_the_papers_table():
     ("flags", "message"),
     [
         ("--paths 2", "at least 3 paths, not 2"),
-        ("--paths many", "paths: should be a valid integer"),
+        ("--paths many", "paths: should be 1 to 64, or 'best'"),
         ("--scheme nps2-i --protection 1 9", "There is no path 9"),
         ("--scheme nps2-i --protection 1 1", "different protection paths"),
         ("--moving", "use --scheme nps2-i"),

@@ -15,7 +15,6 @@ from outsider import sh, started
 from nps2.experiments.lab.lab import Lab
 from nps2.experiments.lab.settings import Network
 from nps2.experiments.scenarios import experiment, runner
-from nps2.experiments.scenarios.results import Results
 from nps2.experiments.traffic.streams import UdpStream, pings
 from nps2.plugin import Switch, protect, sandbox
 from nps2.settings import Group
@@ -111,7 +110,7 @@ def test_a_trial_of_a_rival(rival, tmp_path):
         timelines = [{{ name = "cut", events = [{{ at = 0.5, cut = [1, 2] }}] }}]
     """)
     planned = experiment.load(str(tmp_path / "rival.toml"))
-    (result,) = runner.run(planned, Results(tmp_path / "out", planned))
+    (result,) = runner.run(planned, runner.begin(planned, tmp_path / "out"))
     machine = json.loads((tmp_path / "out" / "results.json").read_text())["machine"]
     assert (machine["datapath"], machine["delay"]) == ("kernel", "netem")
     assert result.sent == 180

@@ -1,10 +1,6 @@
 """A Mininet `--custom` file. It is a program, and reading it runs it, as `mn` does."""
 
 import inspect
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -14,6 +10,7 @@ from nps2.files import read_text
 from nps2.topologies.readers import scripts
 from nps2.topologies.readers.builder import Builder
 from nps2.topologies.tclink import rate_and_delay
+from nps2.user_code import on_its_own
 
 
 def read(path: Path, choice: str, encoding: str | None = None) -> Builder:
@@ -37,7 +34,9 @@ def _run(path: Path, source: str, choice: str) -> Any:
 
     variables: dict[str, Any] = {"__name__": "custom", "__file__": str(path)}
     try:
-        with _on_its_own(path):
+        # A module that it imports might start a network too.
+        barred = patch("mininet.net.Mininet.__init__", side_effect=scripts.whole_script(path))
+        with barred, on_its_own(path):
             exec(compile(source, path, "exec"), variables)
             classes = {
                 name: value
@@ -66,33 +65,6 @@ def _run(path: Path, source: str, choice: str) -> Any:
         names = ", ".join(map(str, topos)) or "none"
         raise InputError(f"Name one of the file's topologies, as {path}:NAME. It has: {names}.")
     return topo
-
-
-@contextmanager
-def _on_its_own(path: Path) -> Iterator[None]:
-    """With no arguments of ours, its folder to import from, and its output on standard error."""
-    folder, before = str(path.resolve().parent), set(sys.modules)
-    with ExitStack() as stack:
-        stack.enter_context(
-            patch.multiple(
-                sys, argv=[str(path)], path=[folder, *sys.path], dont_write_bytecode=True
-            )
-        )
-        # A module that it imports might start a network too.
-        stack.enter_context(
-            patch("mininet.net.Mininet.__init__", side_effect=scripts.whole_script(path))
-        )
-        sys.stdout.flush()
-        stack.callback(os.close, output := os.dup(1))
-        stack.callback(os.dup2, output, 1)
-        os.dup2(2, 1)
-        stack.enter_context(redirect_stdout(sys.stderr))
-        try:
-            yield
-        finally:
-            for name in set(sys.modules) - before:  # another folder may have its own of that name
-                if Path(getattr(sys.modules[name], "__file__", None) or "").parent == Path(folder):
-                    del sys.modules[name]
 
 
 def _is_router(kind: Any) -> bool:

@@ -1,6 +1,7 @@
 import { find } from "./dom.js";
 import { drawMap } from "./map.js";
-import { showEvents, showLegend, showMargin, showRounds, showStreams } from "./panels.js";
+import { showEvents, showMargin, showStreams } from "./panels.js";
+import { showRounds } from "./rounds.js";
 
 const REFRESH_MS = 250;
 
@@ -40,6 +41,7 @@ async function refresh() {
 }
 
 function redraw() {
+  find("#shared").hidden = !chart.hazard;
   find("#title").textContent = `${chart.scheme} on ${chart.colours.length} paths of ${chart.name}`;
   showLinks = drawMap(chart, states, choose);
 }
@@ -47,7 +49,6 @@ function redraw() {
 find("#heal").addEventListener("click", () => ask("act", { action: "heal" }));
 find("#reset").addEventListener("click", () => ask("act", { action: "reset" }));
 find("#zoom").addEventListener("change", redraw);
-showLegend();
 redraw();
 new ResizeObserver(redraw).observe(find("#network"));
 refresh();

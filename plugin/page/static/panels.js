@@ -1,19 +1,8 @@
-// The margin, the two streams, the grid of rounds, and the events.
+// The margin, the two streams, and the events.
 
 import { find, html, svg } from "./dom.js";
 
-const SHOWN_ROUNDS = 18;
 const SHOWN_SECONDS = 30;
-
-// By the letters of nps2.status.Cell: what to write, its class, and its name in the legend.
-const CELLS = {
-  D: ["D", "data", "data"],
-  P: ["P", "parity", "parity"],
-  R: ["R", "recovered", "recovered"],
-  L: ["✕", "missing", "lost"],
-  p: ["–", "unneeded", "parity lost"],
-  ".": ["·", "empty", "empty"],
-};
 
 const count = (number) => number.toLocaleString("en");
 let history = [];
@@ -32,7 +21,7 @@ export function showStreams(state) {
   const recent = (old) => old.seconds < state.seconds && old.seconds > state.seconds - SHOWN_SECONDS;
   history = [...history.filter(recent), state];
   const series = Object.keys(state.streams).map((name) => [name, points(name, state.seconds)]);
-  const highest = Math.max(0.1, ...series.flatMap(([, line]) => line.map((point) => point.mbit)));
+  const highest = roundUp(Math.max(0.1, ...series.flatMap(([, line]) => line.map((point) => point.mbit))));
   for (const [name, line] of series) {
     const stream = state.streams[name];
     find(`#${name} .lost`).textContent = count(stream.lost);
@@ -40,14 +29,34 @@ export function showStreams(state) {
     find(`#${name}`).hidden = false;
     find(`#${name} .detail`).textContent =
       `${(line.at(-1)?.mbit ?? 0).toFixed(1)} Mbit/s · ${gap || "the traffic that the hosts send"}`;
-    if (!line.length) continue;
-    const top = line.map(({ x, mbit }) => `${x},${60 - (52 * mbit) / highest}`).join(" ");
-    const losses = line.filter((point) => point.losing).map(({ x }) => `M${x},0v14`);
-    find(`#${name} .trace`).replaceChildren(
-      svg("polygon", { class: "goodput", points: `${line[0].x},62 ${top} 302,62` }),
-      svg("path", { class: "loss", d: losses.join("") }),
-    );
+    drawTrace(find(`#${name} .trace`), line, highest);
   }
+}
+
+/** The least of 1, 2 and 5 times a power of ten that is no less than `value`. */
+function roundUp(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return Number((power * [1, 2, 5, 10].find((digit) => digit * power >= value)).toPrecision(1));
+}
+
+function drawTrace(trace, line, highest) {
+  const em = parseFloat(getComputedStyle(trace).fontSize);
+  const [left, right, top, bottom] = [2.6 * em, trace.clientWidth - 1, 1.7 * em, trace.clientHeight - 1.5 * em];
+  const x = (ago) => right - ((right - left) * ago) / SHOWN_SECONDS;
+  const y = (mbit) => bottom - ((bottom - top) * mbit) / highest;
+  const label = (x, y, anchor, text) => svg("text", { x, y, "text-anchor": anchor }, text);
+  const curve = line.map(({ ago, mbit }) => `${x(ago)},${y(mbit)}`).join(" ");
+  const losses = line.filter((point) => point.losing).map(({ ago }) => `M${x(ago)},${top}v${em}`);
+  trace.replaceChildren(
+    svg("polygon", { class: "goodput", points: `${x(line[0]?.ago ?? 0)},${bottom} ${curve} ${right},${bottom}` }),
+    svg("path", { class: "loss", d: losses.join("") }),
+    svg("path", { class: "axis", d: `M${left},${top}V${bottom}H${right}` }),
+    label(0, 0.6 * em, "start", "Mbit/s"),
+    label(right, 0.6 * em, "end", "▮ packets were lost"),
+    ...[0, highest].map((mbit) => label(left - 0.4 * em, y(mbit), "end", count(mbit))),
+    ...[30, 20, 10].map((ago) => label(x(ago), bottom + 0.9 * em, "middle", `−${ago} s`)),
+    label(right, bottom + 0.9 * em, "end", "now"),
+  );
 }
 
 /** A stream's goodput over time, each point taken over the last few samples. */
@@ -56,31 +65,11 @@ function points(name, now) {
     const earlier = history[Math.max(0, i - 2)];
     const bytes = sample.streams[name].bytes - earlier.streams[name].bytes;
     return {
-      x: 300 - (300 * (now - sample.seconds)) / SHOWN_SECONDS,
+      ago: now - sample.seconds,
       mbit: (8 * bytes) / (sample.seconds - earlier.seconds) / 1e6,
       losing: sample.streams[name].lost > history[i].streams[name].lost,
     };
   });
-}
-
-export function showRounds(chart, { rounds, paths }) {
-  // Starting where path 1 carries parity keeps the rotating pattern still.
-  const start = rounds.findIndex((round) => "Pp".includes(round[0]));
-  const first = start >= 0 && start + SHOWN_ROUNDS <= rounds.length ? start : 0;
-  const shown = rounds.slice(first, first + SHOWN_ROUNDS);
-  const rows = paths.map((state, path) => {
-    const heading = html("th", {}, `${path + 1} ${state}`);
-    heading.style.setProperty("--colour", chart.colours[path]);
-    const cells = shown.map((round) => CELLS[round[path]]);
-    return html("tr", {}, heading, ...cells.map(([mark, kind]) => html("td", { class: kind }, mark)));
-  });
-  find("#grid").style.setProperty("--paths", paths.length);
-  find("#grid").replaceChildren(...rows);
-}
-
-export function showLegend() {
-  const keys = Object.values(CELLS).map(([mark, kind, name]) => [html("b", { class: kind }, mark), name]);
-  find("#legend").replaceChildren(...keys.flat());
 }
 
 export function showEvents(events) {

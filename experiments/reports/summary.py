@@ -1,12 +1,14 @@
 """Trials gathered into means, with confidence intervals."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import sqrt
+from pathlib import Path
 from statistics import fmean, stdev
 
-from nps2.experiments.scenarios.results import Result
+from nps2.errors import plural
+from nps2.experiments.scenarios.results import Result, Results
 
 METRICS = {
     "lost": "Packets lost",
@@ -42,7 +44,33 @@ class Estimate:
         if not self.margin and float(self.mean).is_integer():
             decimals = 0
         margin = f" ± {self.margin:,.{decimals}f}" if self.margin else ""
+        if self.margin > self.mean:
+            margin = f" (0 to {self.mean + self.margin:,.{decimals}f})"
         return f"{self.mean:,.{decimals}f}{margin}"
+
+    @property
+    def bars(self) -> tuple[float, float]:
+        """How far the interval reaches down and up. No figure here can be below zero."""
+        return min(self.margin, self.mean), self.margin
+
+
+@dataclass(frozen=True)
+class Failure:
+    title: str
+    file: Path
+    log: str
+
+
+def failures(results: Results) -> Iterator[Failure]:
+    """One for each protection and cause, with the log of its first trial."""
+    alike = defaultdict(list)
+    for result in results.results:
+        if result.error:
+            alike[result.protection, result.error].append(result.trial)
+    for (protection, error), trials in alike.items():
+        file = results.directory / "logs" / f"{trials[0]}.log"
+        log = file.read_text(errors="replace") if file.is_file() else ""
+        yield Failure(f"{protection} failed in {plural(len(trials), 'trial')}: {error}", file, log)
 
 
 def cases(trials: Sequence[Result]) -> dict[str, dict[str, list[Result]]]:

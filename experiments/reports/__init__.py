@@ -1,0 +1,1 @@
+"""Stored results as figures, tables and a page."""

@@ -1,0 +1,7 @@
+"""A Ryu app for no protection: fixed rules along the first route."""
+
+from nps2.experiments.rivals import failover
+
+
+class Fixed(failover.Failover):
+    most_routes = 1

@@ -1,0 +1,72 @@
+"""A trial's streams together, over time. Time 0 is when the last of them had started."""
+
+from collections import Counter
+from collections.abc import Sequence
+from math import ceil, inf
+from statistics import fmean
+from typing import Any
+
+from nps2.experiments.scenarios.results import Happening, Row, Series
+from nps2.experiments.scenarios.scenario import Traffic
+from nps2.experiments.scenarios.timelines import Action
+from nps2.experiments.traffic.numbered_udp import quantile
+
+SHOWS_WITHIN = 0.1  # seconds after a failure, beside the latency, by when its pause has begun
+
+
+class Recorder:
+    def __init__(self, traffic: Traffic) -> None:
+        self._step = step = traffic.step
+        starts = (step * place for place in range(max(1, ceil(round(traffic.seconds / step, 6)))))
+        self._rows: list[Row] = [{"time_s": round(start, 6)} for start in starts]
+        self._lengths = [min(step, traffic.seconds - row["time_s"]) for row in self._rows]
+        self._latencies: Counter[int] = Counter()
+        self._dead_from = inf  # when the last packet came, of a stream that didn't recover
+
+    @property
+    def series(self) -> Series:
+        found = (quantile(self._latencies, percent / 100) for percent in range(101))
+        return Series(self._rows, [latency for latency in found if latency is not None])
+
+    def add_udp(self, histories: Sequence[tuple[float, dict[str, Any]]]) -> None:
+        """Each comes with how long before time 0 its stream started."""
+        parts: list[list[Row]] = [[] for _ in self._rows]
+        for early, history in histories:
+            self._latencies.update(dict(history["latencies"]))
+            if history["dead_from"] is not None:
+                self._dead_from = min(self._dead_from, history["dead_from"] - early)
+            for place, interval in enumerate(history["intervals"]):
+                parts[self._place(place, early)].append(interval)
+        for row, length, own in zip(self._rows, self._lengths, parts, strict=True):
+            medians = [part["latency_ms"] for part in own if part["latency_ms"] is not None]
+            row |= {key: sum(part[key] for part in own) for key in ("sent", "lost")}
+            row["mbit"] = sum(part["bytes"] for part in own) * 8e-6 / length
+            row["latency_ms"] = fmean(medians) if medians else None
+            row["longest_gap_ms"] = max((part["longest_gap_ms"] for part in own), default=0.0)
+
+    def add_tcp(self, received: Sequence[tuple[float, Counter[int]]]) -> None:
+        totals: Counter[int] = Counter()
+        for early, by_interval in received:
+            for place, size in by_interval.items():
+                totals[self._place(place, early)] += size
+        for place, (row, length) in enumerate(zip(self._rows, self._lengths, strict=True)):
+            row["tcp_mbit"] = totals[place] * 8e-6 / length
+
+    def recoveries(self, events: Sequence[Happening]) -> list[float | None]:
+        """For each failure, the longest pause in arrivals that began with it. None if for good.
+
+        One that strikes while traffic is already stopped has none of its own.
+        """
+        found: list[float | None] = []
+        reach = SHOWS_WITHIN + (quantile(self._latencies, 0.5) or 0) / 1000
+        for at in sorted({event.at for event in events if event.action != Action.HEAL}):
+            start = at - 2 * self._step
+            gaps = [r["longest_gap_ms"] for r in self._rows if start < r["time_s"] <= at + reach]
+            if start < self._dead_from <= at + reach:
+                found.append(None)
+            elif any(gaps) and self._dead_from > at:
+                found.append(round(max(gaps), 3))
+        return found
+
+    def _place(self, place: int, early: float) -> int:
+        return min(max(0, place - round(early / self._step)), len(self._rows) - 1)

@@ -1,0 +1,121 @@
+"""A timeline as what happens to which links, and when."""
+
+import random
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from itertools import combinations
+
+from nps2.controller.planning.plans import Plan
+from nps2.errors import InputError
+from nps2.experiments.scenarios.scenario import Target, Timeline
+from nps2.plugin.faults.impairments import Impairment
+from nps2.schedule import check_path
+from nps2.settings import listed
+from nps2.topologies import naming
+
+MOST_FAILURES = 10_000  # that a random timeline may be expected to have
+
+
+class Action(StrEnum):
+    HEAL = "heal"
+    CUT = "cut"
+    SILENT = "silent cut"
+    IMPAIR = "impair"
+
+
+@dataclass(frozen=True)
+class Step:
+    at: float
+    action: Action
+    links: tuple[int, ...]
+    impairment: Impairment | None = None
+
+
+def variants(
+    timeline: Timeline, plan: Plan, seconds: float, seed: str
+) -> Iterator[tuple[Step, ...]]:
+    """The steps of each of its trials in one repeat. An error starts with the key at fault."""
+    steps, cut = (
+        list(_listed(timeline, plan, seconds)),
+        Action.SILENT if timeline.silent else Action.CUT,
+    )
+    drawn = timeline.mttf or timeline.pairs_at is not None
+    things = _things(timeline.of, plan) if drawn else {}
+    if timeline.mttf and timeline.mttr:
+        if len(things) * seconds / (timeline.mttf + timeline.mttr) > MOST_FAILURES:
+            raise InputError(f"mttf: it makes more failures than the limit of {MOST_FAILURES:,}.")
+        steps += _random(things, timeline.mttf, timeline.mttr, seconds, cut, seed)
+    pairs: list[list[Step]] = [[]]
+    if (at := timeline.pairs_at) is not None:
+        if at >= seconds or len(things) < 2:
+            raise InputError(
+                f"pairs_at: it takes two {timeline.of}, and a time before {seconds:g} s."
+            )
+        pairs = [[Step(at, cut, tuple({*a, *b}))] for a, b in combinations(things.values(), 2)]
+    return (tuple(sorted(steps + pair, key=lambda step: step.at)) for pair in pairs)
+
+
+def links_of(targets: Sequence[Target], plan: Plan) -> tuple[int, ...]:
+    """A number is a path, for its middle link. Each name stands alone."""
+    found = []
+    for target in targets:
+        if isinstance(target, int):
+            check_path(target, len(plan.paths))
+            path = plan.paths[target - 1]
+            found.append(path.links[path.hops // 2])
+        else:
+            word = target if isinstance(target, str) else listed(target)
+            found += naming.targets(plan.topology, plan.risks, [word])
+    return tuple(dict.fromkeys(found))
+
+
+def _listed(timeline: Timeline, plan: Plan, seconds: float) -> Iterator[Step]:
+    for number, event in enumerate(timeline.events, 1):
+        if event.at >= seconds:
+            raise InputError(f"events[{number}].at: the traffic ends at {seconds:g} s.")
+        cut = Action.SILENT if event.silent else Action.CUT
+        for key, action in {"heal": Action.HEAL, "cut": cut, "impair": Action.IMPAIR}.items():
+            try:
+                links = links_of(getattr(event, key), plan)
+            except InputError as error:
+                raise InputError(f"events[{number}].{key}: {error}") from None
+            if links:
+                yield Step(event.at, action, links, event.impairment if key == "impair" else None)
+
+
+def _things(kind: str, plan: Plan) -> dict[str, Sequence[int]]:
+    """What fails as one, by name, with its links. The ends' own switches never fail."""
+    topology, ends = plan.topology, {*plan.sources, *plan.sinks}
+    if kind == "risks":
+        if not plan.risks:
+            raise InputError("of: the group has no risks.")
+        return dict(plan.risks)
+    if kind == "switches":
+        inner = (name for node, name in topology.names.items() if node not in ends)
+        return {name: naming.links(topology, name) for name in inner}
+    links = sorted(plan.uses) if kind == "used links" else range(len(topology.links))
+    return {topology.link_name(link): [link] for link in links}
+
+
+def _random(
+    things: Mapping[str, Sequence[int]],
+    mttf: float,
+    mttr: float,
+    seconds: float,
+    cut: Action,
+    seed: str,
+) -> Iterator[Step]:
+    """Each thing starts sound, then fails and is mended after exponential times of its own."""
+    changes = []
+    for name in things:
+        chance, at, fails = random.Random(f"{seed}/{name}"), 0.0, True
+        while (at := at + chance.expovariate(1 / (mttf if fails else mttr))) < seconds:
+            changes.append((at, fails, name))
+            fails = not fails
+    reasons: Counter[int] = Counter()  # for each link to be down
+    for at, fails, name in sorted(changes):
+        reasons.update(dict.fromkeys(things[name], 1 if fails else -1))
+        if links := tuple(link for link in things[name] if reasons[link] == int(fails)):
+            yield Step(round(at, 4), cut if fails else Action.HEAL, links)

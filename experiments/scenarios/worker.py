@@ -1,0 +1,67 @@
+"""Some trials on a Dask worker. A lab forks and changes namespaces, so it gets a process."""
+
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from nps2.errors import Error
+from nps2.experiments.lab import machine
+from nps2.experiments.scenarios import runner
+from nps2.experiments.scenarios.experiment import Setup
+from nps2.experiments.scenarios.results import Outcome
+from nps2.files import MAX_BYTES
+from nps2.hostagents import linux
+from nps2.plugin.system.isolation import PR_SET_PDEATHSIG, isolate
+from nps2.plugin.system.processes import PYTHON
+
+_one_lab = threading.Lock()  # whatever number of threads and clients the worker has
+
+
+def pack(setup: Setup) -> bytes:
+    """With the user's files and the modules beside them, since a worker may share no disk."""
+    near = {file for own in setup.files for file in (own, *own.parent.glob("*.py"))}
+    files = {str(f): f.read_bytes() for f in near if f.is_file() and f.stat().st_size <= MAX_BYTES}
+    return pickle.dumps((setup, files))
+
+
+def run(job: bytes) -> tuple[dict[str, str], list[Outcome]]:
+    """Return the machine's description too."""
+    with _one_lab, TemporaryDirectory() as directory:
+        command = [*PYTHON, "-m", __name__, directory]
+        done = subprocess.run(command, input=job, capture_output=True, check=False)
+        if done.returncode:
+            last_words = done.stderr.decode(errors="replace").strip()[-500:]
+            raise Error(f"On {socket.gethostname()}: {last_words or 'the lab was killed.'}")
+        facts, outcomes = pickle.loads(Path(directory, "outcomes").read_bytes())
+        return facts, outcomes
+
+
+def _main(directory: Path) -> None:
+    linux.call("prctl", PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)  # it ends with the worker
+    setup, files = pickle.load(sys.stdin.buffer)
+
+    def here(name: str) -> str:
+        return f"{directory}{name}" if name.startswith("/") else name
+
+    for name, content in files.items():
+        Path(here(name)).parent.mkdir(parents=True, exist_ok=True)
+        Path(here(name)).write_bytes(content)
+    rival = setup.rival.model_copy(update={"apps": tuple(map(here, setup.rival.apps))})
+    group = setup.group.but(code=setup.group.code and here(setup.group.code))
+    isolate()
+    outcomes = list(runner.outcomes(replace(setup, rival=rival, group=group)))
+    facts = {"host": socket.gethostname(), **machine.describe()}
+    (directory / "outcomes").write_bytes(pickle.dumps((facts, outcomes)))
+
+
+if __name__ == "__main__":
+    try:
+        _main(Path(sys.argv[1]))
+    except Error as error:
+        sys.exit(str(error))

@@ -1,0 +1,117 @@
+"""Scenarios with a user's own apps, planner and code, through the API and on a cluster."""
+
+import csv
+import shutil
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+from helpers import NPS2, ROOT, nps2
+from outsider import until
+
+from nps2 import experiments
+
+pytestmark = pytest.mark.root
+
+
+def test_an_app_a_planner_and_a_code(tmp_path):
+    results = experiments.run(ROOT / "examples" / "compare" / "mine.toml", tmp_path)
+    lost = {}
+    for trial in results.trials:
+        lost.setdefault(trial["protection"], []).append(trial["lost"])
+        own = [row for row in results.series if row["trial"] == trial["trial"]]
+        assert [sum(row[key] for row in own) for key in ("sent", "lost")] == [5000, trial["lost"]]
+        assert sum(row["lost"] for row in own if row["time_s"] < 0.3) == 0
+    assert lost["nps2-ii"] == lost["my planner"] == [0, 0]
+    assert lost["my code"][0] == 0 < lost["my code"][1]
+    assert all(count < 2500 for count in lost["my app"])  # it would be 3,000 if it never recovered
+    assert "paths 1 and 5, in round 2" in (tmp_path / "report.html").read_text()
+    with (tmp_path / "series.csv").open() as file:
+        assert sum(int(row["sent"]) for row in csv.DictReader(file)) == 8 * 5000
+    assert all((tmp_path / f"{name}-2.pdf").exists() for name in ("time", "latency", "recovery"))
+
+
+def test_ryus_own_stp_app_runs_and_broken_rivals_are_reported(tmp_path):
+    head = "from ryu.base.app_manager import RyuApp\nclass App(RyuApp):\n"
+    (tmp_path / "idle.py").write_text(f"{head}    print('I do nothing.', flush=True)")
+    (tmp_path / "crash.py").write_text(f"{head}    def start(self): raise KeyError('my mistake')")
+    (tmp_path / "rivals.toml").write_text("""
+        version = 1
+        protections = ["crash", "idle", "stp"]
+        repeats = 1
+        group.paths = 3
+        traffic = { seconds = 1, rate = 200 }
+        timelines = [{ name = "cut", events = [{ at = 0.5, cut = [1, 2] }] }]
+        rivals = [
+            { name = "crash", apps = ["crash.py"] },
+            { name = "idle", apps = ["idle.py"], patience = 1 },
+            { name = "stp", apps = ["ryu.app.simple_switch_stp_13"] },
+        ]
+    """)
+    done = nps2_with_tracebacks("experiment", tmp_path / "rivals.toml", "--out", tmp_path / "out")
+    assert (done.returncode, "I do nothing." in done.stdout) == (3, True)
+    crash, idle, stp = experiments.load(tmp_path / "out").trials
+    assert "my mistake" in crash["error"]
+    assert "hasn't connected the two hosts" in idle["error"]
+    assert (stp["error"], stp["sent"], stp["lost"] < 110) == (None, 200, True)
+    assert "BLOCK" in (tmp_path / "out" / "logs" / "3.log").read_text()
+
+
+def nps2_with_tracebacks(*arguments):
+    """The rival's own is shown."""
+    return subprocess.run([NPS2, *arguments], capture_output=True, text=True, timeout=200)
+
+
+def test_two_workers_finish_though_one_is_killed(tmp_path):
+    shutil.copy(ROOT / "examples" / "compare" / "literal_exponent.py", tmp_path)
+    (tmp_path / "sweep.toml").write_text("""
+        version = 1
+        protections = ["mine"]
+        repeats = 2
+        traffic = { seconds = 0.3, rate = 200 }
+        rivals = [{ name = "mine", code = "literal_exponent.py" }]
+        sweep.group.paths = [4, 5, 6]
+    """)
+    address, dask = "tcp://127.0.0.1:18786", NPS2.with_name("dask")
+    with ExitStack() as stack:
+
+        def start(*command):
+            process = stack.enter_context(subprocess.Popen(command, cwd=ROOT))
+            stack.callback(process.kill)
+            return process
+
+        def labs(worker):
+            return subprocess.run(
+                ["ps", "-o", "pid=", "--ppid", str(worker.pid)], capture_output=True
+            ).stdout
+
+        quiet = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+        start(dask, "scheduler", "--port=18786", *quiet)
+        doomed, _ = (
+            start(dask, "worker", address, "--no-nanny", f"--name={n}", *quiet) for n in "ab"
+        )
+        run = start(
+            NPS2,
+            "experiment",
+            tmp_path / "sweep.toml",
+            "--out",
+            tmp_path / "out",
+            "--cluster",
+            address,
+        )
+        until(lambda: labs(doomed), 90)
+        doomed.kill()
+        assert run.wait(150) == 0
+    trials = experiments.load(tmp_path / "out").trials
+    assert [(trial["trial"], trial["lost"]) for trial in trials] == [(n, 0) for n in range(1, 7)]
+    assert all(trial["worker"].endswith("/b") for trial in trials)
+
+
+def test_a_run_of_release_1_is_redrawn_and_resumed(tmp_path):
+    out = shutil.copytree(ROOT / "tests" / "lab" / "release_1", tmp_path / "run") / "results"
+    record, kept = (out / "results.json").read_bytes(), experiments.load(out).trials
+    nps2("report", out)
+    assert (out / "results.json").read_bytes() == record
+    assert ">cut</text>" in (out / "network.svg").read_text()
+    trials = experiments.run(out.parent / "scenario.toml", out).trials
+    assert (trials[: len(kept)], len(trials), trials[-1]["lost"]) == (kept, len(kept) + 1, 0)
