@@ -1,6 +1,7 @@
 """The `nps2` command. Only the chosen command's module is imported, so that each starts fast."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -63,7 +64,10 @@ def parser(chosen: str) -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         if name == chosen:
+            gc.disable()  # importing makes many objects and little garbage
             module = import_module(f"nps2.cli.{name.replace('-', '_')}")
+            gc.freeze()
+            gc.enable()
             module.configure(command)
             command.set_defaults(run=module.run)
     return whole

@@ -1,5 +1,6 @@
 """Runs apps in this process: nps2's, as `ryu-manager` would, or any through Ryu's own manager."""
 
+import gc
 import logging
 import os
 import signal
@@ -23,6 +24,7 @@ def run(settings: ControllerSettings) -> None:
     _check_port(settings)
     # Both frameworks hang while they shut down, and nothing here needs saving.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    gc.disable()  # loading makes many objects and little garbage
     if framework is Framework.RYU:
         _prepare_ryu()
 
@@ -49,6 +51,8 @@ def run(settings: ControllerSettings) -> None:
     threads = manager.instantiate_apps(**manager.create_contexts())
     if wsgi and (web := wsgi.start_service(manager)):
         threads.append(module("lib.hub").spawn(web))
+    gc.freeze()
+    gc.enable()
     logging.info("nps2 on %s: switches connect to %s:%d", framework, settings.listen, settings.port)
     module("lib.hub").joinall(threads)
 
@@ -90,6 +94,7 @@ def _check_loading(manager: Any, framework: Framework) -> None:
 
 
 def _prepare_ryu() -> None:
+    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # which takes a fifth of the start
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # eventlet announces its retirement
         wsgi: Any = import_module("eventlet.wsgi")

@@ -8,14 +8,21 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nps2.controller.framework import BaseApp, events, handler, ofp, on, parser
-from nps2.controller.rules import Hop
 from nps2.experiments.rivals import CHART, COOKIE, MACS
 from nps2.settings import End
 
 Entry = tuple[int, End, int, Sequence[int]]  # at a switch, towards an end, from a port: its exits
+
+
+class Hop(NamedTuple):
+    """As the chart has it."""
+
+    switch: int
+    ingress: int
+    egress: int
 
 
 class Failover(BaseApp):  # type: ignore[misc]

@@ -19,7 +19,7 @@ HEADER = struct.Struct("!Iq")  # number, nanoseconds when sent
 TIMESPEC = struct.Struct("qq")
 SO_TIMESTAMPNS = 35
 LATE = 0.6  # seconds after which a missing packet is called lost, until it shows up
-DRAIN = 1.0  # seconds to wait for the last packets
+DRAIN = 1.0  # seconds to wait for the last packets, beyond the longest that any has taken
 
 
 class Span:
@@ -79,6 +79,11 @@ class Tally:
     @property
     def complete(self) -> bool:
         return self._counts["received"] == self.sent
+
+    @property
+    def longest_latency(self) -> float:
+        """In seconds."""
+        return max(self._latencies, default=0) / 1e5
 
     def packet(self) -> bytes:
         self._sent_at = time.time_ns()
@@ -151,7 +156,7 @@ class Tally:
         return self._filler[number % 256 :][:size]
 
 
-def run(tally: Tally, sender: socket.socket, receiver: socket.socket) -> None:
+def run(tally: Tally, sender: socket.socket, receiver: socket.socket, burst: int) -> None:
     receiver.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     receiver.setblocking(False)
     start, ended = time.monotonic(), math.inf
@@ -166,11 +171,11 @@ def run(tally: Tally, sender: socket.socket, receiver: socket.socket) -> None:
         _receive(tally, receiver)
         if tally.sent >= tally.count:
             ended = min(ended, now)
-            if tally.complete or now > ended + DRAIN:
+            if tally.complete or now > ended + DRAIN + tally.longest_latency:
                 break
             select.select([receiver], [], [], 0.05)
             continue
-        pause = start + tally.sent / tally.rate - time.monotonic()
+        pause = start + (tally.sent + burst - 1) / tally.rate - time.monotonic()
         if select.select([sys.stdin], [], [], min(max(0, pause), 0.05))[0]:
             if sys.stdin.readline():
                 due = min(tally.sent, int((now - start - LATE) * tally.rate))
@@ -192,4 +197,6 @@ def _receive(tally: Tally, receiver: socket.socket) -> None:
 
 if __name__ == "__main__":
     sockets = [socket.socket(fileno=int(fd)) for fd in sys.argv[2:]]
-    run(Tally(**json.loads(sys.argv[1])), *sockets)
+    job = json.loads(sys.argv[1])
+    burst = job.pop("burst")
+    run(Tally(**job), sockets[0], sockets[1], burst)

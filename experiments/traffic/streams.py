@@ -44,7 +44,8 @@ class Figures:
 class UdpStream:
     """Starts on creation, and runs for `seconds` or until `stop`.
 
-    `address` is the sink's own unless given.
+    `address` is the sink's own unless given. With an `interval` it keeps a history. It sends
+    `burst` packets at a time.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class UdpStream:
         seed: int = 0,
         address: str = "",
         interval: float = 0,
+        burst: int = 1,
     ) -> None:
         with _socket(sink) as receiver, _socket(source) as sender:
             linux.set_buffer(receiver, socket.SO_RCVBUF, 16 << 20)
@@ -68,7 +70,7 @@ class UdpStream:
                 [
                     *PYTHON,
                     Path(__file__).with_name("numbered_udp.py"),
-                    json.dumps(job | {"interval": interval}),
+                    json.dumps(job | {"interval": interval, "burst": burst}),
                     *map(str, fds),
                 ],
                 stdin=subprocess.PIPE,

@@ -54,7 +54,8 @@ def test_faults_of_the_request(refusal):
             net.configLinkStatus(spine, "leaf2", "down")
         message = refusal(net)
         assert "leaf1 and leaf2 are joined by 2 link-disjoint paths" in message
-        assert "Try failures=1. These links are down: leaf2–spine1, leaf2–spine4." in message
+        assert "Try failures=1. With overlap=True" in message
+        assert "These links are down: leaf2–spine1, leaf2–spine4." in message
 
 
 def test_a_pair_that_is_protected_already(refusal):

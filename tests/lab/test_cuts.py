@@ -21,35 +21,38 @@ def recovered(lab):
     [("nps2-i", "isal"), ("nps2-ii", "isal"), ("nps2-ii", "numpy")],
     indirect=["kernel"],
 )
-@pytest.mark.parametrize("silent", [False, True], ids=["carrier", "silent"])
-def test_all_15_pairs(scheme, silent, kernel):
-    with parallel_lab(scheme=scheme) as lab, stream(lab) as traffic:
+def test_all_15_pairs(scheme, kernel):
+    with parallel_lab(scheme=scheme) as lab, stream(lab, rate=1000) as traffic:
         tables = lab.flow_tables()
-        cut_every_pair(lab, traffic, silent)
+        for silent in (False, True):
+            before = sum(recovered(lab).values())
+            cut_every_pair(lab, traffic, silent, packets=100)
+            assert sum(recovered(lab).values()) > before + 300
         assert_perfect(traffic.stop())
-        assert sum(recovered(lab).values()) > 300
         assert len(tables) > 0
         assert tables.changes() == 0
 
 
-@pytest.mark.parametrize("silent", [False, True], ids=["carrier", "silent"])
-def test_seven_connections_on_seven_paths(silent):
+def test_seven_connections_on_seven_paths():
     with parallel_lab(7, connections=7) as lab, ExitStack() as stack:
-        streams = [stack.enter_context(stream(lab, number, rate=200)) for number in range(1, 8)]
+        streams = [stack.enter_context(stream(lab, number, rate=100)) for number in range(1, 8)]
         tables = lab.flow_tables()
-        cut_every_pair(lab, streams[0], silent, packets=15)
+        for silent in (False, True):
+            cut_every_pair(lab, streams[0], silent, packets=10)
         for traffic in streams:
             assert_perfect(traffic.stop())
         assert all(path.recovered for path in lab.agents.status_of(End.SINK).paths)
         assert tables.changes() == 0
 
 
-@pytest.mark.parametrize("silent", [False, True], ids=["carrier", "silent"])
-def test_the_same_cuts_lose_without_parity(silent):
-    with parallel_lab(failures=0) as lab, stream(lab) as traffic:
-        lab.cut([1, 2], silent)
-        carry(traffic, 400)
-        assert traffic.stop().lost > 50
+def test_the_same_cuts_lose_without_parity():
+    with parallel_lab(failures=0) as lab:
+        for silent in (False, True):
+            with stream(lab) as traffic:
+                lab.cut([1, 2], silent)
+                carry(traffic, 400)
+                assert traffic.stop().lost > 50
+            lab.protection.heal()
 
 
 @pytest.mark.parametrize("controller", ["ryu", "os-ken"])

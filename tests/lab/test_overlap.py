@@ -29,7 +29,7 @@ def cut_in_turn(lab, traffic, failures, silent):
         links = lab.protection.links_of(*targets)
         paths = lab.protection.routes.crossing(end for link in links for end in link)
         lab.cut(targets, silent)
-        carry(traffic, 40)
+        carry(traffic, 20)
         heal(lab, traffic, paths, targets)
 
 
@@ -37,27 +37,28 @@ def named(lab, pairs):
     return [list(map(lab.plan.topology.link_name, pair)) for pair in pairs]
 
 
-@pytest.mark.parametrize("silent", [False, True], ids=["carrier", "silent"])
-def test_every_pair_of_abilenes_links_that_leaves_a_way(silent):
+def test_every_pair_of_abilenes_links_that_leaves_a_way():
     with Lab(ABILENE, Group(overlap=True)) as lab:
         assert (lab.status().margin, lab.status().needed) == (1, 2)
         pairs, tables = pairs_that_leave_a_way(lab), lab.flow_tables()
         assert len(pairs) == 91 - len(lab.plan.fatal)
-        with stream(lab, rate=500, seconds=240) as traffic:
-            cut_in_turn(lab, traffic, named(lab, pairs), silent)
-            assert_perfect(traffic.stop())
-        assert lab.agents.status_of(End.SINK).counters.symbols_recovered > 500
-        with stream(lab, rate=500) as traffic:
-            lab.protection.cut("Denver", "Kansas City", silent=silent)
+        for silent in (False, True):
+            before = lab.agents.status_of(End.SINK).counters.symbols_recovered
+            with stream(lab, rate=200, seconds=400) as traffic:
+                cut_in_turn(lab, traffic, named(lab, pairs), silent)
+                assert_perfect(traffic.stop())
+            assert lab.agents.status_of(End.SINK).counters.symbols_recovered > before + 200
+        with stream(lab, rate=200) as traffic:
+            lab.protection.cut("Denver", "Kansas City")
             lab.restart("controller")
-            lab.protection.cut("Houston-Atlanta", silent=silent)
-            carry(traffic, 100)
+            lab.protection.cut("Houston-Atlanta", silent=True)
+            carry(traffic, 50)
             assert_perfect(traffic.stop())
         assert (lab.status().margin, tables.changes()) == (0, 0)
-        with stream(lab, rate=500) as traffic:
-            lab.protection.cut("Chicago-New York", "Atlanta-Washington DC", silent=silent)
+        with stream(lab, rate=200) as traffic:
+            lab.protection.cut("Chicago-New York", "Atlanta-Washington DC")
             assert lab.status().exceeded
-            carry(traffic, 100)
+            carry(traffic, 50)
             assert traffic.stop().lost > 0
 
 

@@ -13,8 +13,8 @@ pytestmark = [pytest.mark.root, pytest.mark.alone]
 
 
 def heavy(lab, seconds):
-    """56 Mbit/s."""
-    return UdpStream(*lab.clients()[0], seconds, rate=5000, sizes=(1400, 1400))
+    """56 Mbit/s. In single packets, the userspace switch's wake-ups would fill both cores."""
+    return UdpStream(*lab.clients()[0], seconds, rate=5000, sizes=(1400, 1400), burst=25)
 
 
 def counters(lab):

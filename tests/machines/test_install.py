@@ -17,19 +17,14 @@ def run(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_a_plain_install_runs_the_demo_on_os_ken(way, tmp_path):
+def test_a_plain_install_runs_the_demo_on_os_ken(tmp_path):
+    """From git, which has pip build a wheel of the committed files alone."""
     copy = tmp_path / "project"
     shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build"))
-    pip = [sys.executable, "-m", "pip"]
-    if way == "wheel":
-        run(*pip, "wheel", "--no-deps", copy, cwd=tmp_path)
-        (source,) = tmp_path.glob("nps2-*.whl")
-    else:
-        git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-        for step in (["init"], ["add", "."], ["commit", "-m", "copy"]):
-            run(*git, *step, cwd=copy)
-        source = f"git+file://{copy}"
+    pip, source = [sys.executable, "-m", "pip"], f"git+file://{copy}"
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for step in (["init"], ["add", "."], ["commit", "-m", "copy"]):
+        run(*git, *step, cwd=copy)
     run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=tmp_path)
     install = ["install", "--no-compile", "-c", ROOT / "constraints.txt", source]
     run(*pip, "--python", "venv/bin/python", *install, cwd=tmp_path)

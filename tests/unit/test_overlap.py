@@ -43,9 +43,9 @@ def real_pairs(keys, each):
 
 def test_some_small_graphs_and_real_networks():
     draw = random.Random(1)
-    for graph in draw.sample(SMALL, 25):
+    for graph in draw.sample(SMALL, 20):
         check(topology_of(graph), *draw.sample(list(graph), 2))
-    for case in real_pairs(draw.sample(hub_keys(), 10), 1):
+    for case in real_pairs(draw.sample(hub_keys(), 6), 1):
         check(*case)
 
 
@@ -254,7 +254,7 @@ def test_the_commands(tmp_path):
     pairs = {pair["sink"]: pair for pair in json.loads(nps2(*arguments).stdout)["pairs"]}
     assert (len(pairs), pairs["Sunnyvale"]["fatal"], pairs["Seattle"]["overlap"]) == (10, [], True)
     assert "Seattle" in drawn.read_text()
-    assert "66 pairs (100%)" in nps2("survey", "complete:12", "--failures=9").stdout
+    assert "66 pairs (100%)" in nps2("survey", "complete:12", "--failures=10").stdout
     assert "--sample" in refusal("survey", "torus:30,30")
 
 

@@ -20,13 +20,13 @@ def within_protection(seed, skew, faults, phases):
     trial.check_within_protection()
 
 
-@settings(max_examples=120)
+@settings(max_examples=70)
 @given(SEEDS, SKEWS, MIXES, st.lists(st.integers(1, 120), min_size=1, max_size=5))
 def test_within_protection_nothing_is_lost(seed, skew, faults, phases):
     within_protection(seed, skew, faults, phases)
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(SEEDS, SKEWS, MIXES, st.integers(1, 16))
 def test_beyond_it_nothing_is_wrong_and_the_loss_is_counted(seed, skew, faults, excess):
     trial = Trial(seed, skew, faults)

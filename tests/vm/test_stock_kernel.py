@@ -75,7 +75,8 @@ class TestOneLab:
         with UdpStream(*lab.clients()[0], seconds=2, rate=100, sizes=(1400, 1400)) as traffic:
             figures = traffic.wait()
         lab.protection.heal()
-        assert 0 < figures.bytes * 8 / 1e6 < 2 * 0.3 * 3.3  # two seconds, and one to drain
+        seconds = 2 + figures.latency_max_ms / 1000
+        assert 0 < figures.bytes * 8 / 1e6 < 2 * 0.3 * (seconds + 0.3)
         assert figures.latency_max_ms > 300
 
 
