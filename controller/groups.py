@@ -239,7 +239,7 @@ class GroupState:
         }
         wanted = group.paths, group.disjoint, group.weight
         if not self._suits(group, digest) or self._planned_for not in (None, wanted):
-            self.generations = [Generation()]
+            self.generations, self._handover_ends = [Generation()], inf
             wiring = Wiring(self._fabric, self._fabric.wires(), access)
             if not self._job or self._job.purpose != (0, digest):
                 start = self._aside if group.wishes else at_once
@@ -306,6 +306,8 @@ class GroupState:
             self._handover_ends, now + (LINGER if moved else LONGEST_HANDOVER)
         )
         if now >= self._handover_ends:
+            if not self.generations[-1].confirmed:
+                self._reprotection = None  # so that it is tried again
             self.generations, self._handover_ends = [self.current], inf
 
 

@@ -40,12 +40,21 @@ class Wiring:
             links=(*switches.links, *(Link(end, port.switch, km=0) for end, port in own)),
         )
         self.ports: list[Sequence[Port]] = [*wires, *([port] for _, port in own)]  # of each link
+        self._is_whole = all(map(fabric.is_up, fabric.ports()))
         self._is_plugged_in = all(access.values())
 
     def routes(self, group: Group) -> Routed:
         """Disjoint ones are so from host to host, or failing that between the edge switches."""
         if not self._is_plugged_in:
             raise InputError("The agents have no working link to a switch.")
+        # A link that has always been down has never been seen, and a risk may well name it.
+        shared = risks.resolve(group.risks, self.topology, strict=self._is_whole)
+        group = group.model_copy(
+            update={
+                "overlap": group.overlaps,
+                "risks": risks.among(shared, range(len(self.ports)), self.topology),
+            }
+        )
         plan = plan_for(self.topology, End.SOURCE, End.SINK, group)
         routes: list[Route] = []
         for path in plan.paths:
@@ -61,7 +70,7 @@ class Wiring:
         kept = [places.get(tuple(ports), -1) for ports in self.ports]
         shared = risks.resolve(group.risks, whole.topology, strict=False)
         left = risks.among(shared, kept, self.topology)
-        asked = group.model_copy(update={"route": (), "risks": left})
+        asked = group.model_copy(update={"route": (), "overlap": group.overlaps, "risks": left})
         for changes in ({}, {"paths": None}, {"paths": None, "overlap": True}):
             with suppress(InputError):
                 return self.routes(asked.but(**changes))

@@ -48,7 +48,8 @@ def frames(data):
 
 
 def control(data):
-    Uplink(GROUP, End.SINK, 1, 0).hear(NOTICE.stamp(1, 0, 0, 0, data), 0)
+    for group in (GROUP, Group(overlap=True)):
+        Uplink(group, End.SINK, 1, 0).hear(NOTICE.stamp(1, 0, 0, 0, data), 0)
     coordinator = Coordinator(1)
     coordinator.switch_joined(1, dict.fromkeys((1, 2), PortState.UP), [], 0)
     for port, hello in enumerate(HELLOS, 1):

@@ -32,11 +32,17 @@ class Access:
     def may_start(self, node: NodeId) -> bool:
         return node in self.nodes or node in self.switches
 
-    def judged_from(self, starts: list[NodeId]) -> list[NodeId]:
-        """Where failures begin to count, for paths that start here: past a host's only switch."""
-        if len(self.switches) == 1 and not self._has_direct_link:
-            return self.switches
-        return self.nodes if set(starts) & set(self.nodes) else self.switches
+    @property
+    def sole_switch(self) -> list[NodeId]:
+        """The switch that all of the host's links lead to, if there is one."""
+        return self.switches if len(self.switches) == 1 and not self._has_direct_link else []
+
+    def judged_from(self, starts: Sequence[NodeId]) -> list[NodeId]:
+        """Where failures begin to count, for paths that start here: past a host's one link."""
+        named = bool(set(starts) & set(self.nodes)) and not (
+            self.sole_switch and len(self.links) == 1
+        )
+        return self.nodes if named else self.switches
 
     def trim(self, path: PlannedPath, starts: Sequence[NodeId], at: int) -> PlannedPath:
         """Take the host off a path's first or last node, unless it is among `starts`."""

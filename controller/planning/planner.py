@@ -66,6 +66,7 @@ def plan_for(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan
 def again(old: Plan, paths: int, weight: Weight | None = None) -> Plan:
     """The best disjoint paths between the same ends, in another number."""
     options: dict[str, Any] = {"disjoint": old.disjoint, "weight": weight or old.weight}
+    options["max_ms"] = old.max_ms
     failures = min(old.failures, paths - 1)
     return plan(old.topology, old.sources, old.sinks, paths, failures=failures, **options)
 
@@ -77,7 +78,7 @@ def copying(old: Plan, weight: Weight | None = None) -> Plan:
     if not old.copies:
         shared = risks.spell(old.risks, old.topology, {node: node for node in old.topology.names})
         options = {"failures": old.failures, "disjoint": old.disjoint, "weight": old.weight}
-        free = Group.parse(options | {"overlap": True, "risks": shared})
+        free = Group.parse(options | {"overlap": True, "risks": shared, "max_ms": old.max_ms})
         old = _plan(old.topology, old.sources, old.sinks, free)
     return replace(old, paths=old.copies, needed=1)
 
@@ -101,7 +102,7 @@ def _plan(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
         raise InputError(f"{topology.name} gives no delays or lengths, so none can be kept to.")
     weight, shared = _known(group.weight, topology), risks.resolve(group.risks, topology)
     blank = Plan(topology, tuple(sources), tuple(sinks), (), group.disjoint, weight, group.failures)
-    blank = replace(blank, risks=shared)
+    blank = replace(blank, risks=shared, max_ms=group.max_ms)
     first, last = Access(topology, sources), Access(topology, sinks)
     if group.route:
         given = [_forwards(path, first, last) for path in routes(topology, group.route)]
@@ -111,10 +112,7 @@ def _plan(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
         inner = [*last.extend(first.extend(inner, 0, starts), -1, ends)]
         found = Task(blank, starts, ends, group).judged(inner)
     elif group.overlaps:
-        starts, ends = first.judged_from(sources), last.judged_from(sinks)
-        if not set(starts).isdisjoint(ends):
-            starts, ends = sources, sinks
-        found = Task(blank, starts, ends, group).overlapping()
+        found = _overlapping(blank, first, last, group)
     else:
         found = _disjoint(blank, first, last, group)
     paths, copied = (
@@ -123,8 +121,25 @@ def _plan(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
     )
     lone = [link for end in (first, last) if len(end.links) == 1 for link in end.links]
     fatal = [(topology.link_name(link),) for link in lone if group.failures] + [*found.fatal]
-    blank = replace(blank, needed=found.needed, overlap=found.overlap)
+    blank = replace(blank, needed=found.needed, overlap=found.overlap, judged=found.ends)
     return replace(blank, paths=paths, copies=copied, fatal=tuple(dict.fromkeys(fatal)))
+
+
+def _overlapping(blank: Plan, first: Access, last: Access, group: Group) -> Found:
+    """From the switch of a host that has only one, unless its links then make the plan weaker."""
+    outer = first.judged_from(first.nodes), last.judged_from(last.nodes)
+    inner = first.sole_switch or first.nodes, last.sole_switch or last.nodes
+    if not set(inner[0]).isdisjoint(inner[1]):
+        return Task(blank, first.nodes, last.nodes, group).overlapping()
+    found = Task(blank, *inner, group).overlapping()
+    if inner == outer:
+        return found
+    task = Task(blank, *outer, group)
+    paths = last.extend(first.extend(found.paths, 0, outer[0]), -1, outer[1])
+    with suppress(InputError):
+        if (judged := task.judged(paths)).needed >= found.needed:
+            return judged
+    return task.overlapping(paths)
 
 
 def _disjoint(blank: Plan, first: Access, last: Access, group: Group) -> Found:

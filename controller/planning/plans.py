@@ -24,6 +24,8 @@ class Plan:
     overlap: bool = False  # whether one failure can take down several, or all
     fatal: tuple[tuple[str, ...], ...] = ()  # the failures that leave no way
     risks: dict[str, list[int]] = field(default_factory=dict, hash=False)  # the links of each
+    max_ms: float | None = None
+    judged: tuple[NodeId, ...] = ()  # the ends between which failures count: hosts, or switches
     copies: tuple[PlannedPath, ...] = ()  # where plain copies would go, if planning found that out
 
     @property
@@ -71,11 +73,12 @@ class Plan:
     def pinned(self, group: Group, ids: naming.Ids) -> Group:
         """The group with these very paths, for a planner that knows the nodes by other `ids`.
 
-        A node without one may be a path's end, and is left off.
+        Each end is left off if it has none, or if the paths were judged only from the next node.
         """
         routes = []
         for path in self.paths:
-            start, stop = path.nodes[0] not in ids, len(path.nodes) - (path.nodes[-1] not in ids)
+            start, end = (node not in ids or node not in self.judged for node in path.ends)
+            stop = len(path.nodes) - end
             steps = path.nodes[start:stop], path.links[start : stop - 1]
             routes.append(naming.spell(self.topology, *steps, ids))
         return group.but(route=routes, risks=risks.spell(self.risks, self.topology, ids))

@@ -20,6 +20,7 @@ QUICK_WAYS = 3000  # to choose disjoint ones from, where the cheapest are too sl
 class Found(NamedTuple):
     paths: Sequence[PlannedPath]
     needed: int
+    ends: tuple[NodeId, ...]  # between which its failures were judged
     overlap: bool = False
     fatal: Sequence[tuple[str, ...]] = ()
     copies: Sequence[PlannedPath] = ()
@@ -47,9 +48,10 @@ class Task:
         if group.paths == "best":
             choices = [*map(self._so_many, range(self._t + 1, len(paths))), paths]
             paths = min(choices, key=lambda c: sum(path.hops for path in c) / (len(c) - self._t))
-        return Found(paths, len(paths) - self._t)
+        return Found(paths, len(paths) - self._t, (*self._starts, *self._ends))
 
-    def overlapping(self) -> Found:
+    def overlapping(self, seeds: Sequence[PlannedPath] = ()) -> Found:
+        """`seeds` are paths that are likely to be of use."""
         from nps2.controller.planning.overlap import Cover, Search  # scipy is slow to import
 
         group, failures = self._group, self._failures
@@ -64,7 +66,8 @@ class Task:
             for count in range(1, min(MAX_PATHS, self._flow.most_paths()) + 1)
             if self._are_quick(paths := self._flow.cheapest(count))
         ]
-        search = Search(failures, (way for ways in sets for way in ways))
+        likely = [self._ways.along(path) for path in seeds if self._are_quick([path])]
+        search = Search(failures, [*likely, *(way for ways in sets for way in ways)])
         deepest = MOST_NEEDED_FOR_BEST if group.paths == "best" else MOST_NEEDED
         covers = search.cheapest(group.count or deepest, group.count)
         if not covers:
@@ -111,9 +114,12 @@ class Task:
         return len(ways) > self._t and self._failures.are_apart(ways)
 
     def _found(self, paths: Sequence[PlannedPath], needed: int) -> Found:
+        ends = *self._starts, *self._ends
         if self._are_disjoint(list(map(self._ways.along, paths))):
-            return Found(paths, len(paths) - self._t)
-        return Found(paths, needed, True, list(map(self._failures.names, self._failures.fatal)))
+            return Found(paths, len(paths) - self._t, ends)
+        return Found(
+            paths, needed, ends, True, list(map(self._failures.names, self._failures.fatal))
+        )
 
     def _so_many(self, count: int) -> Sequence[PlannedPath]:
         """The cheapest disjoint paths. Fewer, if no more were found that keep to `max_ms`."""

@@ -56,11 +56,8 @@ class Network(Sites):
         return plan_for(smaller.topology, smaller.sources, smaller.sinks, pinned)
 
     def load(self, group: Group) -> Topology:
-        """A rate for all links is the one that overlapping paths must share."""
         topology = super().load(group)
-        if not (group.rate and group.wishes):
-            return topology
-        return replace(topology, links=tuple(replace(a, mbit=group.rate) for a in topology.links))
+        return at_rate(topology, group) if group.wishes else topology
 
     def delays(self, topology: Topology) -> list[float]:
         """Each link's, in ms."""
@@ -74,6 +71,12 @@ class Network(Sites):
                 "come from distance. Give it in ms, as in --delay 2."
             )
         return [(link.km or 0) * MS_PER_KM for link in topology.links]
+
+
+def at_rate(topology: Topology, group: Group) -> Topology:
+    """With the group's rate on every link, for the paths on it to share."""
+    links = tuple(replace(link, mbit=group.rate or link.mbit) for link in topology.links)
+    return replace(topology, links=links)
 
 
 def _left_out(plan: Plan) -> set[NodeId]:

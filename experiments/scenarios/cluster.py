@@ -1,7 +1,8 @@
 """Runs an experiment's trials on Dask workers, one lab to a worker."""
 
+import sys
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from nps2.experiments.scenarios.results import Result, Results
 
 BATCH = 30.0  # seconds of trials that share a lab, and that a lost worker may take with it
 ALONE_FOR = 120.0  # seconds without a worker, before giving up
+TRIES = 3  # failures in a row, after which a worker gets no more
 POLL = 0.2
 
 
@@ -33,7 +35,7 @@ def run(experiment: Experiment, results: Results, client: Any) -> Iterator[Resul
         batch for setup in runner.remaining(experiment, results) for batch in _batches(setup)
     )
     running: dict[str, tuple[Setup, Any]] = {}  # by the worker's address
-    unfit: dict[str, str] = {}  # the workers that can't run a lab, each with the reason
+    faults: dict[str, list[str]] = defaultdict(list)  # of each worker, since it last succeeded
     alone_since = time.monotonic()
     while waiting or running:
         workers = _workers(client)
@@ -47,8 +49,11 @@ def run(experiment: Experiment, results: Results, client: Any) -> Iterator[Resul
                 facts, outcomes = future.result(timeout=ALONE_FOR if address in workers else POLL)
             except Exception as error:  # the worker's own, or any of Dask's for having lost it
                 waiting.appendleft(setup)
-                unfit[address] = str(error)
+                if address in workers:
+                    faults[address].append(str(error))
+                    print(f"{address} failed: {error}", file=sys.stderr)
                 continue
+            faults.pop(address, None)
             name = f"{facts['host']}/{workers.get(address, {}).get('name', address)}"
             results.record.setdefault("workers", {})[name] = facts
             for outcome in outcomes:
@@ -56,8 +61,8 @@ def run(experiment: Experiment, results: Results, client: Any) -> Iterator[Resul
                     outcome := replace(outcome, result=replace(outcome.result, worker=name))
                 )
                 yield outcome.result
-        for address in workers.keys() - running.keys() - unfit.keys():
-            if waiting:
+        for address in workers.keys() - running.keys():
+            if waiting and len(faults[address]) < TRIES:
                 setup = waiting.popleft()
                 job = worker.pack(setup)
                 running[address] = (
@@ -67,7 +72,7 @@ def run(experiment: Experiment, results: Results, client: Any) -> Iterator[Resul
         if running:
             alone_since = time.monotonic()
         elif waiting and workers:
-            raise Error(f"No worker can run the trials. {unfit[next(iter(workers))]}")
+            raise Error(f"No worker can run the trials. {faults[next(iter(workers))][-1]}")
         elif waiting and time.monotonic() - alone_since > ALONE_FOR:
             raise Error(f"The cluster has had no worker for {ALONE_FOR:.0f} s.")
         time.sleep(POLL)

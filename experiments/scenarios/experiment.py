@@ -14,6 +14,7 @@ from nps2.controller.planning.planner import again, plan_for
 from nps2.controller.planning.plans import Plan
 from nps2.controller.settings import Framework
 from nps2.errors import Error, InputError
+from nps2.experiments.lab.settings import at_rate
 from nps2.experiments.rivals import Rival
 from nps2.experiments.scenarios import timelines
 from nps2.experiments.scenarios.scenario import Point, Scenario
@@ -213,11 +214,12 @@ def _own(rival: Rival, scenario: Scenario, plan: Plan, directory: Path) -> tuple
     if values.get("route"):
         values["route"] = plan.pinned(scenario.group, ids).route
     group = _with_files(Group.parse(values | rival.group, "group"), directory)
+    topology = at_rate(plan.topology, group)
     if rival.planner:
-        plan = plan_by(rival.planner, plan.topology, plan.sources, plan.sinks, group)
+        plan = plan_by(rival.planner, topology, plan.sources, plan.sinks, group)
         group = plan.pinned(group.but(paths=None), ids)
     elif rival.group.keys() & {*PLANNING}:
-        plan = plan_for(plan.topology, plan.sources, plan.sinks, group)
+        plan = plan_for(topology, plan.sources, plan.sinks, group)
     own_paths = group.coded(len(plan.paths), plan.needed).schedule().connections
     per_path = scenario.traffic.sources == "per-path" and not (
         rival.apps or rival.name == "duplicate"

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -58,31 +58,50 @@ def run(experiment: Experiment, results: Results, capture: bool = False) -> Iter
 
 def outcomes(setup: Setup, captures: Path | None = None) -> Iterator[Outcome]:
     """If a rival's apps fail, that is the trial's outcome, and if they never work, of all."""
-    left, rival, scenario = list(setup.trials), setup.rival, setup.scenario
-    while left:
-        if rival.apps:
-            lab = Testbed(scenario.network, setup.group, rival, setup.own_plan)
-        else:
-            lab = Lab(scenario.network, setup.group, None, setup.own_plan)
-        started = False
-        try:
-            with lab:
-                started = True
-                for trial in left[: 1 if setup.is_fresh else None]:
-                    yield _Run(lab, setup, trial).measure(captures)
-                    left.pop(0)
-        except Error as error:
-            if not (rival.apps and hasattr(lab, "controller")):
-                raise
-            for trial in left[: 1 if started else None]:
+    with closing(_Labs(setup)) as labs:
+        for place, trial in enumerate(setup.trials):
+            try:
+                yield _Run(labs, setup, trial).measure(captures)
+            except Error as error:
+                if not (setup.rival.apps and labs.latest and hasattr(labs.latest, "controller")):
+                    raise
+                labs.close()
                 lines = str(error).splitlines()  # perhaps with a traceback between
-                cause = " ".join(
-                    dict.fromkeys([lines[0].partition(" Traceback")[0][:200], lines[-1][:300]])
-                )
-                yield Outcome(
-                    replace(_blank(setup, trial), error=cause), log=_cut(lab.log) or cause
-                )
-                left.pop(0)
+                cause = " ".join(dict.fromkeys([lines[0].partition(" Traceback")[0], lines[-1]]))[
+                    :500
+                ]
+                for failed in [trial] if labs.has_worked else setup.trials[place:]:
+                    yield Outcome(
+                        replace(_blank(setup, failed), error=cause),
+                        log=_cut(labs.latest.log) or cause,
+                    )
+                if not labs.has_worked:
+                    return
+
+
+class _Labs:
+    """A setup's network: the same one for as long as it may be, or else a new one each time."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.has_worked = self._is_running = False
+        self.latest: Testbed | None = None
+        self._setup = setup
+
+    def next(self) -> Testbed:
+        setup = self._setup
+        if setup.is_fresh or not (self.latest and self._is_running):
+            self.close()
+            rival = setup.rival if setup.rival.apps else None
+            kind = Testbed if rival else Lab
+            self.latest = kind(setup.scenario.network, setup.group, rival, setup.own_plan)
+            self.latest.__enter__()
+            self.has_worked = self._is_running = True
+        return self.latest
+
+    def close(self) -> None:
+        if self.latest and self._is_running:
+            self._is_running = False
+            self.latest.__exit__()
 
 
 def _blank(setup: Setup, trial: Trial) -> Result:
@@ -101,17 +120,18 @@ def _cut(log: str) -> str:
 
 
 class _Run:
-    def __init__(self, lab: Testbed, setup: Setup, trial: Trial) -> None:
-        self._lab, self._setup, self._trial = lab, setup, trial
+    def __init__(self, labs: _Labs, setup: Setup, trial: Trial) -> None:
+        self._labs, self._setup, self._trial = labs, setup, trial
         self._traffic = setup.scenario.traffic
-        self._hosts = lab.clients()
         self._recorder = Recorder(self._traffic)
 
     def measure(self, captures: Path | None) -> Outcome:
-        lab, trial, coded = self._lab, self._trial, self._lab.IS_PROTECTED
+        trial, coded, log = self._trial, not self._setup.rival.apps, ""
         kinds = {"udp": self._udp, "tcp": self._tcp}
         measured: dict[str, Any] = {}
         for kind in reversed(self._traffic.kinds):  # where both measure a thing, the first counts
+            self._lab = lab = self._labs.next()
+            self._hosts = lab.clients()
             self._settle()
             tables, before = lab.flow_tables(), self._symbols()
             with ExitStack() as stack:
@@ -127,10 +147,9 @@ class _Run:
                 measured["recovered"] = recovered
                 if not trial.steps:  # a cut takes frames out of the count
                     measured["capacity"] = data / max(1, data + parity)
-        log = ""
-        if self._setup.rival.apps and (daemon := lab.controller.daemon):
-            daemon.check()
-            log = _cut(daemon.log()) * self._setup.rival.fresh
+            elif daemon := lab.controller.daemon:
+                daemon.check()
+                log += _cut(daemon.log()) * self._setup.is_fresh
         return Outcome(replace(_blank(self._setup, trial), **measured), self._recorder.series, log)
 
     def _udp(self) -> dict[str, Any]:

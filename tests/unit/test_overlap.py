@@ -15,6 +15,8 @@ from nps2.controller import TooFewPathsError, plan
 from nps2.controller.planning import failures
 from nps2.controller.planning.bound import lower_bound
 from nps2.controller.planning.downtime import YEAR, Reliability, downtime
+from nps2.controller.planning.planner import plan_for
+from nps2.settings import Group
 from nps2.topologies import Link, Node, load, risks
 from nps2.topologies.sources import hub_keys
 
@@ -86,13 +88,38 @@ def test_switches_risks_parallel_links_and_other_numbers_of_failures(seed):
     confirm(plan(topology, 0, 1, overlap=True, risks=named, **options), others)
 
 
-@pytest.mark.parametrize("switches", [(0, 0), (0, 2), (0, 1, 2)])
+@pytest.mark.parametrize(
+    "switches", [(0, 0), (0, 2), (0, 1, 2), (0, 0, 2), (0, 0, 0, 2), (0, 0, 0)]
+)
 def test_hosts(switches):
     ring = topology_of(nx.cycle_graph(4))
     hosts = Node("h1", "h1", is_host=True), Node("h2", "h2", is_host=True)
     access = *(Link("h1", switch) for switch in switches[:-1]), Link("h2", switches[-1])
     whole = replace(ring, nodes=(*ring.nodes, *hosts), links=(*ring.links, *access))
     confirm(plan(whole, "h1", "h2", overlap=True))
+
+
+@pytest.mark.parametrize("links", [2, 3, 8])
+def test_hosts_with_several_links_to_one_switch(links):
+    abilene = load(ABILENE[0])
+    hosts = Node("h1", "h1", is_host=True), Node("h2", "h2", is_host=True)
+    access = (Link("h1", abilene.find("Seattle")), Link("h2", abilene.find("New York"))) * links
+    whole = replace(abilene, nodes=(*abilene.nodes, *hosts), links=(*abilene.links, *access))
+    confirm(plan(whole, "h1", "h2", overlap=True))
+
+
+@pytest.mark.parametrize(
+    "wishes",
+    [{"overlap": True, "disjoint": "node"}, {"route": ["0,2", "0,3", "1,2"], "failures": 1}],
+)
+def test_a_plan_is_judged_the_same_once_it_is_pinned(wishes):
+    core = topology_of(nx.Graph([(0, 2), (0, 3), (1, 2), (1, 3)]))
+    hosts = Node("h1", "h1", is_host=True), Node("h2", "h2", is_host=True)
+    access = Link("h1", 0), Link("h1", 1), Link("h2", 2), Link("h2", 3)
+    whole = replace(core, nodes=(*core.nodes, *hosts), links=(*core.links, *access))
+    first = plan_for(whole, "h1", "h2", group := Group(**wishes))
+    again = plan_for(whole, "h1", "h2", first.pinned(group, {node: node for node in whole.names}))
+    assert (again.paths, again.needed) == (first.paths, first.needed)
 
 
 def test_the_order_of_the_links_changes_nothing():

@@ -64,6 +64,23 @@ def test_wishes_of_many_pieces_arrive_and_other_wishes_get_other_paths():
     assert len(network.start_controller().run(4).traces()) == 2
 
 
+def test_a_risk_may_name_a_link_that_is_down_from_the_start():
+    network = Network(COMPLETE, (1,), (8,), risks={"duct": ["s1-s2", "s1-s3"]})
+    network.set_link(Port(1, 1), up=False)
+    assert len(network.run(3).traces()) > 2
+
+
+def test_new_settings_in_mid_handover_leave_reprotection_working():
+    network = network_of(COMPLETE, paths=3, reprotect=1)
+    network.set_link(network.traces()[0][1], up=False)
+    while len(network.logic._groups[1].generations) == 1:
+        assert network.run(0.5).now < 300
+    for end in End:
+        network.start_agent(end, paths=3, reprotect=1.5)
+    network.run(20).set_link(network.traces()[0][1], up=False)
+    assert (network.run(8).status().generation, margin_now(network)) == (1, 2)
+
+
 def test_no_host_can_have_the_controller_read_a_file():
     assembly = wishes.Assembly()
     assembly.take(wishes.pieces({"risks": "settings.toml"})[0])

@@ -148,3 +148,16 @@ def test_events_name_links_switches_and_risks_and_pairs_come_in_turn(tmp_path):
     (cut, impaired), *pairs = steps_of(text, tmp_path)[0]
     assert (cut.links, impaired.links, impaired.impairment.loss) == ((0, 2, 4, 5, 7), (8,), 0.5)
     assert sorted(tuple(sorted(step.links)) for (step,) in pairs) == [*combinations(range(12), 2)]
+
+
+def test_rivals_keep_to_the_groups_delay_limit_and_share_its_rate(tmp_path):
+    (file := tmp_path / "scenario.toml").write_text("""
+        version = 1
+        protections = ["duplicate", "more"]
+        network = { topology = "sndlib/geant", source = "at1.at", sink = "ie1.ie" }
+        group = { max_ms = 20, failures = 1, rate = 10 }
+        rivals = [{ name = "more", group = { overlap = true, failures = 2 } }]
+    """)
+    copies, more = (setup.own_plan for setup in experiment.load(str(file)).setups)
+    assert max(path.ms for path in (*copies.paths, *more.paths)) <= 20
+    assert min(more.rates) == 10 / max(more.uses.values()) < 10
