@@ -7,6 +7,7 @@ more.
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import count
 
 from nps2 import wire
@@ -24,6 +25,8 @@ from nps2.transport.framing import WRAP, dissect
 PROBE_AFTER = 0.2  # seconds after a switch joins, by when its neighbours have their guards too
 PROBE_AGAIN = 0.15  # while a group is finding out which links are left
 RETRY_EVERY = 1.0  # seconds, for refused rules
+
+_dissect = lru_cache(maxsize=256)(dissect)  # scapy is slow, and an idle agent's hellos don't change
 
 
 class Coordinator:
@@ -77,7 +80,7 @@ class Coordinator:
         self.fabric.take_probe(port, frame, now)
         if self.fabric.is_linked(port):  # so a hello here was flooded by another app
             return []
-        hello = dissect(frame, wire.Kind.HELLO)
+        hello = _dissect(frame, wire.Kind.HELLO)
         if hello is None or not isinstance(hello.terms, wire.Terms):
             return []
         group = self._group(hello.group)

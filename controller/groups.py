@@ -145,7 +145,7 @@ class GroupState:
         current, agent = self.current, self.agents[end]
         routes = current.routes if current.confirmed else []
         if agent.wishes is None or (current.memo and current.memo.digest != agent.digest):
-            routes = []  # which also has its hellos come faster
+            routes = []
         numbers: dict[Port | None, int] = {p: i for i, p in agent.ports.items()}
         ports = [routing.end_port(route, end) for route in routes]
         fields: dict[str, Any] = {

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 from itertools import islice
-from math import inf
+from math import ceil, inf
 from operator import or_
 from typing import NamedTuple
 
@@ -24,7 +24,8 @@ from nps2.controller.planning.failures import Failures, TooHardError
 from nps2.controller.planning.ways import Way, mask_of
 from nps2.settings import MAX_PATHS
 
-FIRST_WAYS, PRICED_WAYS, FIRST_FAILURES, NEW_FAILURES = 40, 200, 60, 60
+FIRST_WAYS, NEW_WAYS, PRICED_WAYS = 40, 12, 120
+FIRST_FAILURES, NEW_FAILURES = 60, 200
 MOST_NEEDED = 16  # the largest k that is tried for the sake of capacity
 SHARES = (0.9, 0.7, 0.5)  # of the greatest capacity: a plan is taken for the first that it reaches
 
@@ -35,7 +36,7 @@ class Cover(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, int]:
-        return sum(way.cost for way in self.ways) / self.needed, len(self.ways)
+        return _cost(self.ways) / self.needed, len(self.ways)
 
     def mbit(self, rates: Mapping[int, float]) -> float:
         """What it can carry, when the paths on a link have equal shares of its rate."""
@@ -55,11 +56,14 @@ class Search:
         self._demand(map(failures.links, survivable[:FIRST_FAILURES]))
 
     def cheapest(self, most_needed: int, paths: int | None = None) -> list[Cover]:
-        """A cover for each k up to `most_needed` that has one. Copying, with k = 1, is first."""
+        """Covers for each k up to `most_needed` that may pay. Copying, with k = 1, is first."""
         found: list[Cover] = []
         for needed in range(1, most_needed + 1):
             progress.step(f"Planning paths of which any {needed} deliver")
+            to_beat = needed * min((cover.rank[0] for cover in found), default=inf)
             try:
+                if found and self._price(needed, to_beat, 0)[0] >= to_beat - 1e-6:
+                    continue
                 cover = self._cover(needed, paths, {})
             except TooHardError:
                 if not found:
@@ -88,13 +92,20 @@ class Search:
     def _cover(self, needed: int, paths: int | None, room: Mapping[int, int]) -> Cover | None:
         """`room` is how many paths a link may carry."""
         barred = mask_of(link for link, paths in room.items() if not paths)
+        best: list[Way] = []
         while chosen := self._solve(needed, paths, room):
-            breaches = islice(self._failures.breaches(chosen, needed, alike=4), NEW_FAILURES)
+            if best and _cost(chosen) >= _cost(best):
+                break
+            breaches = islice(self._failures.breaches(chosen, needed, alike=25), NEW_FAILURES)
             if rows := list(map(self._failures.links, breaches)):
                 self._demand(rows, barred)
-            elif not (self._swap(chosen, needed, barred) or self._price(chosen, needed, barred)):
-                return Cover(chosen, self._failures.spared(chosen)[0])
-        return None
+                continue
+            best = chosen
+            swapped = self._swap(best, needed, barred)
+            least, priced = self._price(needed, _cost(best), barred)
+            if not (swapped or priced) or least >= _cost(best):
+                break
+        return Cover(best, self._failures.spared(best)[0]) if best else None
 
     def _demand(self, rows: Iterable[int], barred: int = 0) -> None:
         for links in rows:
@@ -120,35 +131,51 @@ class Search:
                 offers.append(way)
         return self._offer(offers)
 
-    def _price(self, chosen: Sequence[Way], needed: int, barred: int) -> bool:
-        """Offer ways that are worth their cost, at the prices that fractions of paths would set."""
-        costs, rows = [way.cost for way in self._ways.values()], list(self._rows)
-        relaxed = linprog(costs, -self._avoiding(), np.full(len(rows), -needed))
-        prices = {r: -m for r, m in zip(rows, relaxed.ineqlin.marginals, strict=True) if m < -1e-9}
-        gap = sum(way.cost for way in chosen) - relaxed.fun
-        tries, offers = [barred], {}
+    def _price(self, needed: int, to_beat: float, barred: int) -> tuple[int, bool]:
+        """Offer ways that are worth their cost, at the prices that fractions of paths would set.
+
+        Return about the least that a cover could cost, and whether any way was new.
+        """
+        known = len(self._ways)
+        while True:
+            costs, rows = [way.cost for way in self._ways.values()], list(self._rows)
+            relaxed = linprog(costs, -self._avoiding(), np.full(len(rows), -needed))
+            prices = zip(rows, -relaxed.ineqlin.marginals, strict=True)
+            excess = self._excess({row: price for row, price in prices if price > 1e-9}, barred)
+            ranked = sorted((way for way in excess if way.mask not in self._ways), key=excess.__getitem__)
+            if not self._offer([way for way in ranked if excess[way] < -1e-6][:NEW_WAYS]):
+                self._offer([way for way in ranked if excess[way] < to_beat - relaxed.fun][:NEW_WAYS])
+                return ceil(relaxed.fun - 1e-6), len(self._ways) > known
+
+    def _excess(self, prices: Mapping[int, float], barred: int) -> dict[Way, float]:
+        """Ways that avoid many of the priced failures, each with its cost less their prices."""
+        tries, found = [barred], {}
         for avoided in tries:
             if way := self._failures.ways.cheapest(avoided):
-                forgone = [row for row in prices if row & way.mask]
-                offers[way] = way.cost - sum(prices[row] for row in prices if row not in forgone)
-                more = (avoided | row for row in forgone if avoided | row not in tries)
+                found[way] = way.cost - sum(prices[row] for row in prices if not row & way.mask)
+                more = (avoided | row for row in prices if row & way.mask and avoided | row not in tries)
                 tries += islice(more, max(0, PRICED_WAYS - len(tries)))
-        worthy = sorted((way for way in offers if offers[way] < gap - 1e-6), key=offers.__getitem__)
-        return self._offer(worthy[:FIRST_WAYS])
+        self._failures.check_time()
+        return found
 
     def _solve(self, needed: int, paths: int | None, room: Mapping[int, int]) -> list[Way]:
-        ways = list(self._ways.values())
+        """The last variable is the number of paths. With it the rows are sparse, and quicker."""
+        ways, hit = list(self._ways.values()), np.unique(1 - self._avoiding(), axis=0)
+        implied = hit @ (1 - hit).T == 0  # a failure that hits only some of another's paths
+        hit = hit[implied.sum(axis=1) == 1]
         limits = [
-            LinearConstraint(self._avoiding(), lb=needed),
-            LinearConstraint(np.ones(len(ways)), paths or 1, paths or MAX_PATHS),
+            LinearConstraint(np.c_[-hit, np.ones(len(hit))], lb=needed),
+            LinearConstraint([1] * len(ways) + [-1], 0, 0),
         ]
         if room:
-            limits.append(LinearConstraint(self._crossing(room), ub=list(room.values())))
+            crossing = np.c_[self._crossing(room), np.zeros(len(room))]
+            limits.append(LinearConstraint(crossing, ub=list(room.values())))
+        most = [paths or needed] * len(ways) + [paths or MAX_PATHS]
         answer = milp(
-            [way.cost for way in ways],
+            [*(way.cost for way in ways), 0],
             constraints=limits,
-            integrality=np.ones(len(ways)),
-            bounds=Bounds(0, paths or needed),
+            integrality=1,
+            bounds=Bounds([0] * len(ways) + [paths or 1], most),
             options={"time_limit": self._failures.check_time(), "mip_rel_gap": 1e-6},
         )
         self._failures.check_time()
@@ -187,6 +214,10 @@ class Search:
 
     def _crossing(self, links: Iterable[int]) -> np.ndarray:
         return np.array([[way >> link & 1 for way in self._ways] for link in links], float)
+
+
+def _cost(ways: Iterable[Way]) -> int:
+    return sum(way.cost for way in ways)
 
 
 def apart(failures: Failures, ways: Sequence[Way], paths: int | None) -> Sequence[Way]:

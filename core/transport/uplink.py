@@ -12,7 +12,7 @@ from nps2.transport.framing import PREFIX_SIZE, Template, dissect, unwrap
 from nps2.wire import Kind
 
 HELLO_EVERY = 1.0  # seconds; each is answered, which makes up for a lost notice
-HELLO_EVERY_AT_FIRST = 0.1
+HELLO_EVERY_AT_FIRST, HASTY = 0.1, 10  # so many only, or a slow controller would never catch up
 CONTROLLER_GONE = 3.5 * HELLO_EVERY
 
 # The problems that pass by themselves while a group starts. Any other needs the user.
@@ -33,7 +33,7 @@ class Uplink:
         self._needed = 0
         self._hazards: tuple[int, ...] = ()
         self._wishes = wishes.pieces(group.wishes) if group.wishes else []
-        self._turn = 0
+        self._turn = self._hasty = 0
         self._told = 0, 0  # the generation and its bad paths
         self.problem = UNANSWERED
         self.hello_at = 0.0
@@ -48,9 +48,10 @@ class Uplink:
 
     def hellos(self, status: AgentStatus, now: float, leaving: bool = False) -> list[bytes]:
         """A hello for each interface."""
-        self.hello_at = now + (
-            HELLO_EVERY if self.interfaces and self.problem != UNANSWERED else HELLO_EVERY_AT_FIRST
-        )
+        waits = not self.interfaces or self.problem == UNANSWERED
+        self._hasty = self._hasty + 1 if waits else 0
+        pause = HELLO_EVERY_AT_FIRST if self._hasty <= HASTY + len(self._wishes) else HELLO_EVERY / 2
+        self.hello_at = now + (pause if waits else HELLO_EVERY)
         hello = wire.Hello(
             leaving=leaving,
             margin=status.margin,

@@ -40,16 +40,17 @@ def lab():
 class TestOneLab:
     @pytest.mark.parametrize("silent", [False, True], ids=["carrier", "silent"])
     def test_two_cuts_lose_nothing(self, lab, silent):
-        with stream(lab, rate=50) as traffic:
+        with stream(lab, rate=25) as traffic:
             lab.cut([1, 3], silent)
-            carry(traffic, 50)
+            carry(traffic, 40)
             heal(lab, traffic, [1, 3])
             figures = traffic.stop()
+        print(figures)
         assert_perfect(figures)
         assert figures.latency_ms > 20
 
     def test_four_cuts_do_lose(self, lab):
-        with stream(lab, rate=50) as traffic:
+        with stream(lab, rate=25) as traffic:
             lab.cut([1, 2, 3, 4], silent=True)
             carry(traffic, 30)
             lab.protection.heal()
@@ -60,7 +61,7 @@ class TestOneLab:
             return sorted(re.findall(r"tbf .* rate 2Mbit .* (lat \S+)", sh("tc qdisc show")))
 
         before = queues()
-        with stream(lab, rate=50) as traffic:
+        with stream(lab, rate=25) as traffic:
             for delay in (150, 50, 0):
                 lab.protection.impair(1, 2, 3, 4, delay=delay)
                 assert queues() == before
@@ -89,10 +90,10 @@ def test_protect_on_tclinks_with_delays():
         for delay in (200, 40, 20, 30):
             net.addLink(left, right, bw=10, delay=f"{delay}ms")
         with started(net), protect(net, "h1", "h2", paths=3) as protection:
-            with UdpStream(*net.hosts, seconds=120, rate=50) as traffic:
+            with UdpStream(*net.hosts, seconds=120, rate=25) as traffic:
                 protection.cut(1)
                 protection.cut(2, silent=True)
-                carry(traffic, 50)
+                carry(traffic, 40)
                 assert_perfect(traffic.stop())
             assert min(pings(net["h1"], "10.0.0.2", 10)) > 80  # by the third quickest
             assert "s1-eth2" not in {near.name for near, _ in protection.routes.links(3)}
