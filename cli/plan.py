@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nps2 import display, flags, progress
-from nps2.controller.planning.downtime import Reliability, downtime
+from nps2.controller.planning.figures.downtime import Reliability, downtime
 from nps2.controller.planning.planner import copying
 from nps2.controller.planning.plans import Plan
 from nps2.controller.planning.sites import Sites
@@ -55,7 +55,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _report(plan: Plan, group: Group, reliability: Reliability) -> dict[str, Any]:
-    from nps2.controller.planning.bound import lower_bound  # scipy is slow to import
+    from nps2.controller.planning.figures.bound import lower_bound  # scipy is slow to import
 
     topology, down, bound = plan.topology, downtime(plan, reliability), lower_bound(plan)
     return {

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 
 from nps2 import display, flags, progress
-from nps2.controller.planning.pairs import Choice, Pair, survey
+from nps2.controller.planning.figures.pairs import Choice, Pair, survey
 from nps2.controller.planning.sites import Sites
 from nps2.errors import InputError, plural
 from nps2.settings import PLANNING, Group

@@ -14,8 +14,8 @@ from nps2 import wire
 from nps2.controller import rules
 from nps2.controller.commands import Barrier, Command, Send
 from nps2.controller.fabric import PROBE_EVERY, Fabric, PortState
-from nps2.controller.groups import GroupState
-from nps2.controller.jobs import Start, at_once
+from nps2.controller.groups.jobs import Start, at_once
+from nps2.controller.groups.state import GroupState
 from nps2.controller.rules import Memo, Port, Rule
 from nps2.controller.status import ControllerStatus
 from nps2.controller.table import Table

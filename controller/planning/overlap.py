@@ -142,9 +142,13 @@ class Search:
             relaxed = linprog(costs, -self._avoiding(), np.full(len(rows), -needed))
             prices = zip(rows, -relaxed.ineqlin.marginals, strict=True)
             excess = self._excess({row: price for row, price in prices if price > 1e-9}, barred)
-            ranked = sorted((way for way in excess if way.mask not in self._ways), key=excess.__getitem__)
+            ranked = sorted(
+                (way for way in excess if way.mask not in self._ways), key=excess.__getitem__
+            )
             if not self._offer([way for way in ranked if excess[way] < -1e-6][:NEW_WAYS]):
-                self._offer([way for way in ranked if excess[way] < to_beat - relaxed.fun][:NEW_WAYS])
+                self._offer(
+                    [way for way in ranked if excess[way] < to_beat - relaxed.fun][:NEW_WAYS]
+                )
                 return ceil(relaxed.fun - 1e-6), len(self._ways) > known
 
     def _excess(self, prices: Mapping[int, float], barred: int) -> dict[Way, float]:
@@ -153,7 +157,9 @@ class Search:
         for avoided in tries:
             if way := self._failures.ways.cheapest(avoided):
                 found[way] = way.cost - sum(prices[row] for row in prices if not row & way.mask)
-                more = (avoided | row for row in prices if row & way.mask and avoided | row not in tries)
+                more = (
+                    avoided | row for row in prices if row & way.mask and avoided | row not in tries
+                )
                 tries += islice(more, max(0, PRICED_WAYS - len(tries)))
         self._failures.check_time()
         return found

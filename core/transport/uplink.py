@@ -50,7 +50,9 @@ class Uplink:
         """A hello for each interface."""
         waits = not self.interfaces or self.problem == UNANSWERED
         self._hasty = self._hasty + 1 if waits else 0
-        pause = HELLO_EVERY_AT_FIRST if self._hasty <= HASTY + len(self._wishes) else HELLO_EVERY / 2
+        pause = (
+            HELLO_EVERY_AT_FIRST if self._hasty <= HASTY + len(self._wishes) else HELLO_EVERY / 2
+        )
         self.hello_at = now + (pause if waits else HELLO_EVERY)
         hello = wire.Hello(
             leaving=leaving,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from nps2.controller.planning.pairs import Pair
+from nps2.controller.planning.figures.pairs import Pair
 from nps2.errors import plural
 from nps2.experiments.drawing.network import Map, aspect
 from nps2.experiments.drawing.plan import LABELLED

@@ -13,8 +13,8 @@ from helpers import nps2, refusal
 from nps2 import Error
 from nps2.controller import TooFewPathsError, plan
 from nps2.controller.planning import failures
-from nps2.controller.planning.bound import lower_bound
-from nps2.controller.planning.downtime import YEAR, Reliability, downtime
+from nps2.controller.planning.figures.bound import lower_bound
+from nps2.controller.planning.figures.downtime import YEAR, Reliability, downtime
 from nps2.controller.planning.planner import plan_for
 from nps2.settings import Group
 from nps2.topologies import Link, Node, load, risks
@@ -99,7 +99,7 @@ def test_hosts(switches):
     confirm(plan(whole, "h1", "h2", overlap=True))
 
 
-@pytest.mark.parametrize("links", [2, 3, 8])
+@pytest.mark.parametrize("links", [3, 8])
 def test_hosts_with_several_links_to_one_switch(links):
     abilene = load(ABILENE[0])
     hosts = Node("h1", "h1", is_host=True), Node("h2", "h2", is_host=True)

@@ -45,7 +45,6 @@ class TestOneLab:
             carry(traffic, 40)
             heal(lab, traffic, [1, 3])
             figures = traffic.stop()
-        print(figures)
         assert_perfect(figures)
         assert figures.latency_ms > 20
 

@@ -10,24 +10,23 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from math import inf
-from typing import Any
 
 from scapy.packet import Packet
 
 from nps2 import wire
 from nps2.controller import routing, rules
 from nps2.controller.fabric import Fabric
-from nps2.controller.generation import Generation
-from nps2.controller.jobs import Job, Start, at_once
-from nps2.controller.members import Member
-from nps2.controller.reprotection import Reprotection
+from nps2.controller.groups.generation import Generation
+from nps2.controller.groups.jobs import Job, Start, at_once
+from nps2.controller.groups.members import Member
+from nps2.controller.groups.notices import Notices
+from nps2.controller.groups.reprotection import Reprotection
 from nps2.controller.routing import Access, Wiring
 from nps2.controller.rules import Memo, Port, Route
 from nps2.controller.status import GroupStatus, RouteStatus
 from nps2.controller.table import Table
 from nps2.errors import InputError
 from nps2.settings import Disjoint, End, Group
-from nps2.transport.framing import WRAP
 from nps2.transport.uplink import ABSENT, RETRYING, SETTING_UP
 
 HELLOS_WITHIN = 0.15  # seconds in which all of an agent's interfaces will have said hello
@@ -43,7 +42,7 @@ class GroupState:
         self.generations = [Generation()]  # oldest first
         self.agents: dict[End, Member] = {}
         self._fabric, self._tables = fabric, tables
-        self._epoch, self._aside = epoch, aside
+        self._notices, self._aside = Notices(id, epoch), aside
         self._problem = ""
         self._group: Group | None = None  # what the agents have agreed on
         self._planned_for: object = None  # what was asked for; unknown if the routes were adopted
@@ -52,9 +51,7 @@ class GroupState:
         self._handover_ends = inf
         self._moved_at = 0.0  # when an agent last showed up at a new port
         self._reviewed: object = None  # all that the last review depended on
-        self._notices: dict[End, tuple[object, bytes]] = {}
-        self._hazards: tuple[object, list[int]] = None, []  # with what they depend on
-        self._serial = 0
+        self._shaped: tuple[object, bytes] = None, b""  # the latest shape, and all it depends on
 
     @property
     def current(self) -> Generation:
@@ -141,27 +138,13 @@ class GroupState:
             self._reprotect(self._group, now)
 
     def notice(self, end: End) -> bytes:
-        """The frame that tells an agent how things stand. It changes only when they do."""
+        """The frame that tells an agent how things stand."""
         current, agent = self.current, self.agents[end]
-        routes = current.routes if current.confirmed else []
-        if agent.wishes is None or (current.memo and current.memo.digest != agent.digest):
-            routes = []
-        numbers: dict[Port | None, int] = {p: i for i, p in agent.ports.items()}
-        ports = [routing.end_port(route, end) for route in routes]
-        fields: dict[str, Any] = {
-            "down": wire.mask(p for p, route in enumerate(routes, 1) if not self._is_up(p, route)),
-            "interfaces": [numbers.get(port, wire.NO_INTERFACE) for port in ports],
-            "problem": self.problem.encode()[:500],
-        }
-        if routes and current.memo:
-            fields["padding"] = self._shape(current.memo, agent)
-        if end not in self._notices or self._notices[end][0] != fields:
-            self._serial += 1
-            header = wire.header(
-                wire.Kind.NOTICE, self.id, end, epoch=self._epoch, round=self._serial & WRAP
-            )
-            self._notices[end] = fields, bytes(header / wire.Notice(**fields))
-        return self._notices[end][1]
+        down = [
+            path for path, route in enumerate(current.routes, 1) if not self._is_up(path, route)
+        ]
+        shape = partial(self._shape, agent)
+        return self._notices.frame(end, agent, current, down, self.problem, shape)
 
     @property
     def problem(self) -> str:
@@ -185,22 +168,17 @@ class GroupState:
             current.number,
         )
 
-    def _shape(self, memo: Memo, agent: Member) -> bytes:
-        state = self.current.state, self._fabric.known_wires(), self._moved_at
-        if state != self._hazards[0]:
-            self._hazards = state, []
-            with suppress(InputError):  # the review will say what is wrong with the settings
-                group, routes = Group.parse(agent.settings), self.current.routes
-                self._hazards = state, self._whole().hazards(routes, group)
-        handover = self.current is not self.generations[0]
-        return bytes(
-            wire.Shape(
-                needed=memo.needed,
-                generation=memo.generation,
-                handover=handover,
-                hazards=self._hazards[1],
+    def _shape(self, agent: Member) -> bytes:
+        current, handover = self.current, self.current is not self.generations[0]
+        state = current.state, handover, self._fabric.known_wires(), self._moved_at
+        if current.memo and state != self._shaped[0]:
+            shape = wire.Shape(
+                needed=current.memo.needed, generation=current.number, handover=handover
             )
-        )
+            with suppress(InputError):  # the review will say what is wrong with the settings
+                shape.hazards = self._whole().hazards(current.routes, Group.parse(agent.settings))
+            self._shaped = state, bytes(shape)
+        return self._shaped[1]
 
     def _whole(self) -> Wiring:
         plugged = {end: list(agent.ports.values()) for end, agent in self.agents.items()}

@@ -1,0 +1,49 @@
+"""The notices of one group. Each frame changes only when what it says does."""
+
+from collections.abc import Callable
+from typing import Any
+
+from nps2 import wire
+from nps2.controller import routing
+from nps2.controller.groups.generation import Generation
+from nps2.controller.groups.members import Member
+from nps2.controller.rules import Port
+from nps2.settings import End
+from nps2.transport.framing import WRAP
+
+LONGEST_PROBLEM = 500  # bytes
+
+
+class Notices:
+    def __init__(self, group: int, epoch: int) -> None:
+        self._group, self._epoch, self._serial = group, epoch, 0
+        self._latest: dict[End, tuple[object, bytes]] = {}
+
+    def frame(
+        self,
+        end: End,
+        agent: Member,
+        generation: Generation,
+        down: list[int],
+        problem: str,
+        shape: Callable[[], bytes],
+    ) -> bytes:
+        """An agent is told only of routes that are installed, and planned for what it asks."""
+        memo = generation.memo
+        suits = agent.wishes is not None and (not memo or memo.digest == agent.digest)
+        routes = generation.routes if generation.confirmed and suits else []
+        numbers: dict[Port | None, int] = {port: i for i, port in agent.ports.items()}
+        ports = [routing.end_port(route, end) for route in routes]
+        fields: dict[str, Any] = {
+            "down": wire.mask(down if routes else ()),
+            "interfaces": [numbers.get(port, wire.NO_INTERFACE) for port in ports],
+            "problem": problem.encode()[:LONGEST_PROBLEM],
+        }
+        if routes and memo:
+            fields["padding"] = shape()
+        if end not in self._latest or self._latest[end][0] != fields:
+            self._serial += 1
+            counters: dict[str, Any] = {"epoch": self._epoch, "round": self._serial & WRAP}
+            header = wire.header(wire.Kind.NOTICE, self._group, end, **counters)
+            self._latest[end] = fields, bytes(header / wire.Notice(**fields))
+        return self._latest[end][1]

@@ -1,0 +1,1 @@
+"""Figures to decide by: a plan's downtime and least cost, and every pair of a network."""
