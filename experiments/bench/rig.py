@@ -1,8 +1,10 @@
 """Two hosts joined by bare veth pairs, and the tunnels that are compared on them."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from mininet.net import Mininet
@@ -22,6 +24,7 @@ NUMBERS = {End.SOURCE: 1, End.SINK: 2}
 WIRE, SOCAT, NPS2 = "10.0.1.", "10.0.2.", "10.0.3."  # each host's address ends in its number
 PORT = 4000
 
+QUIET = 50  # frames in 50 ms, which keep-alives stay under
 # The best of a sweep over kcptun's modes, windows and buffers on bare veth.
 KCPTUN = (
     "--datashard 4 --parityshard 2 --crypt null --nocomp --mtu 1472 --quiet "
@@ -75,6 +78,20 @@ class Rig:
 
     def tcp(self, address: str, seconds: int) -> float:
         return Iperf(self.source, self.sink, seconds, address=address).goodput()
+
+    def drain(self) -> None:
+        """Wait out a flood that a tunnel still holds: the next iperf3 would answer it."""
+
+        def is_quiet() -> bool:
+            before = received()
+            time.sleep(0.05)
+            return received() - before < QUIET
+
+        def received() -> int:
+            lines = Path(f"/proc/{self.sink.pid}/net/dev").read_text().splitlines()[2:]
+            return sum(int(line.partition(":")[2].split()[1]) for line in lines)
+
+        wait_until(is_quiet, "The tunnel never falls quiet.")
 
     @contextmanager
     def cut(self) -> Iterator[None]:

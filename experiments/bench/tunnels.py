@@ -85,6 +85,7 @@ def _lossless_rate(hosts: Rig, address: str) -> float:
         received = Iperf(hosts.source, hosts.sink, 1, *options, address=address).wait()[
             "sum_received"
         ]
+        hosts.drain()
         rate = received["bytes"] / size / received["seconds"]
         if received["lost_packets"] or rate < 0.9 * offer:
             high = offer
