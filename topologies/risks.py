@@ -1,5 +1,6 @@
 """Shared risks: ducts or regions, whose links all fail together."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -27,14 +28,16 @@ def table(given: str | RiskTable | None) -> RiskTable:
     try:
         rows = cells.squeezed(cells.read(text)[0])
         column, members, rows = _columns(rows)
-        found = defaultdict(list)
+        found, spellings = defaultdict(list), dict[str, str]()
         for row in rows:
             names = [
                 row.cells[i] for i in members or range(1, len(row.cells)) if i < len(row.cells)
             ]
             if column >= len(row.cells) or not row.cells[column] or not any(names):
                 raise row.error("should name a risk, then a link's two ends or a node.")
-            found[row.cells[column]].append(listed(filter(None, names)))
+            # Taking a duct's two spellings for two ducts would overstate the protection.
+            key = unicodedata.normalize("NFKC", row.cells[column]).casefold().strip(" .")
+            found[spellings.setdefault(key, row.cells[column])].append(listed(filter(None, names)))
         if not found:
             raise InputError("there is no risk in it.")
     except InputError as error:

@@ -213,6 +213,7 @@ def test_what_would_take_too_long_is_refused(monkeypatch):
         "Ducts\nsource;target;duct;km\nSeattle;Denver;west;3\nDenver;Sunnyvale;west;4\n",
         "risk,a,b\r\nwest,seattle,denver\r\n# a comment\r\nwest,Sunnyvale,Denver",
         "region\tlinks\nwest\tSeattle-Denver\tSunnyvale – Denver\n",
+        "west,Seattle,Denver\nWEST.,Sunnyvale,Denver\n",
         "west Seattle Denver Sunnyvale Denver\n",
     ],
 )
