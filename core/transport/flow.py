@@ -16,6 +16,7 @@ INTERVAL = 0.1  # over which the shortest wait is taken. On long paths, a round 
 DRAINING = 0.01  # of an interval: a shortest wait that falls by so much is on its way out
 PATIENCE = 0.5  # and four round trips, for a flow that may not heed a signal
 CEILING = 0.05  # above the target: all that such a flow may then queue
+MARK_WITHIN = 4  # frames: even under ECN, a segment that is sent again takes no mark
 
 
 class Outlook(NamedTuple):
@@ -76,10 +77,11 @@ class Flow:
             return self._pop()
         self._signals += 1
         self._signal_at = now + max(INTERVAL, 3 * round_trip) / sqrt(self._signals)
-        if frame := packets.marked(self.frames[0][1]):
-            self._counters.frames_marked += 1
-            self._pop()
-            return frame
+        for place in range(min(MARK_WITHIN, len(self.frames))):
+            if frame := packets.marked(self.frames[place][1]):
+                self._counters.frames_marked += 1
+                self.frames[place] = self.frames[place][0], frame
+                return self._pop()
         if self._is_tcp and len(self.frames) > 1:
             self.shed()
         return self._pop()
@@ -100,5 +102,6 @@ class Flow:
             draining = self._low <= self._last_low - DRAINING * interval
             self._pressure = max(0, self._pressure + (-2 if draining else 1) * interval)
             self._pressure = min(self._pressure, patience)
-            self._flooding |= self._pressure == patience
+            # TCP heeds signals, but only after a round trip that its own queue may make long.
+            self._flooding |= self._pressure == patience and not self._is_tcp
             self._last_low, self._low, self._judge_at = self._low, inf, now + interval

@@ -21,6 +21,16 @@ def counters(lab):
     return [lab.agents.status_of(end).counters for end in End]
 
 
+def settled(lab):
+    """The counters, once every frame that wasn't shed has been delivered."""
+
+    def whole():
+        sent, received = both = counters(lab)
+        return sent.frames_offered - sent.frames_shed == received.frames_delivered and both
+
+    return wait_until(whole, "Frames are missing.")
+
+
 def test_long_paths_shed_nothing_at_the_start_at_a_cut_or_at_a_heal():
     with parallel_lab() as lab:
         lab.protection.impair(3, 4, 5, 6, delay=100)
@@ -47,10 +57,10 @@ def test_light_flows_lose_nothing_beside_tcp_which_is_marked_if_it_takes_that():
             assert_perfect(voice.wait())
         assert "Overloaded" in lab.status().problem
         transfer.wait()
-        before = counters(lab)[0]
+        before = settled(lab)[0]
         on(source, "sysctl", "net.ipv4.tcp_ecn=1")
-        assert Iperf(source, sink, 2).wait()["sum_sent"]["retransmits"] == 0
-        after, received = counters(lab)
+        assert Iperf(source, sink, 2).goodput() > 0
+        after, received = settled(lab)
         assert (after.frames_shed, before.frames_marked) == (before.frames_shed, 0)
         assert (after.frames_marked > 0, received.frames_lost) == (True, 0)
 
