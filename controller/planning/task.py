@@ -79,8 +79,8 @@ class Task:
             )
         copies = covers[0]
         sets = [ways for ways in sets if len(ways) > self._t and group.count in (None, len(ways))]
-        covers += [Cover(ways, needed) for ways in sets if (needed := self._needed(ways))]
-        best = min(covers, key=lambda cover: cover.rank)
+        usual = [Cover(ways, needed) for ways in sets if (needed := self._needed(ways))]
+        best = min([*usual, *covers], key=lambda cover: cover.rank)
         if self._rates and not group.count:
             best = search.fattest(self._rates, best)
         found = self._found(self._ways.paths(best.ways), best.needed)

@@ -52,11 +52,12 @@ def write(results: Results) -> None:
 
 
 def _network(results: Results) -> Iterator[tuple[str, Figure]]:
-    """That of the sweep's last point, with the links that are cut there."""
+    """That of the sweep's last point, with the cuts of each timeline's first trial there."""
     if not (results.results and (plan := stored_plan.load(results))):
         return
     last = [trial for trial in results.results if trial.sweep == results.results[-1].sweep]
-    cuts = (e for trial in last for e in trial.events if e.action in (Action.CUT, Action.SILENT))
+    firsts = {trial.timeline: trial for trial in reversed(last) if trial.events}.values()
+    cuts = (e for trial in firsts for e in trial.events if e.action in (Action.CUT, Action.SILENT))
     names = {name for event in cuts for name in event.links}
     links = {i for i in range(len(plan.topology.links)) if plan.topology.link_name(i) in names}
     if "plan" not in results.record:  # release 1 stored no events, and cut only paths

@@ -88,3 +88,13 @@ def test_memory_is_bounded_and_the_heavy_flow_pays_for_that_too():
         simulation.send(60_000, count=20)
     assert simulation.footprint() < 36e6
     assert 0 < simulation.source.counters.frames_shed < 300
+
+
+def test_tcp_under_ecn_loses_nothing_to_a_long_queue_or_to_a_segment_that_takes_no_mark():
+    simulation = Simulation(rate=4).started()
+    plain, markable = (frame(IP(src=V4.src, dst=V4.dst, tos=ecn) / TCP()) for ecn in (0, 2))
+    for _ in range(150):
+        for header in (plain, markable, markable) * 7:
+            simulation.send(1250, header=header)
+        simulation.run(0.01)
+    assert simulation.source.counters.frames_shed == 0 < simulation.source.counters.frames_marked
