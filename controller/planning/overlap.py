@@ -26,6 +26,7 @@ from nps2.settings import MAX_PATHS
 
 FIRST_WAYS, NEW_WAYS, PRICED_WAYS = 40, 12, 120
 FIRST_FAILURES, NEW_FAILURES = 60, 200
+MOST_EFFORT = 600_000  # ways times failures, over all programs for one k: some ten seconds
 MOST_NEEDED = 16  # the largest k that is tried for the sake of capacity
 SHARES = (0.9, 0.7, 0.5)  # of the greatest capacity: a plan is taken for the first that it reaches
 
@@ -93,9 +94,17 @@ class Search:
         """`room` is how many paths a link may carry."""
         barred = mask_of(link for link, paths in room.items() if not paths)
         best: list[Way] = []
+        mended: list[list[Way]] = []  # breached answers, made whole by adding ways
+        effort = 0
         while chosen := self._solve(needed, paths, room):
             if best and _cost(chosen) >= _cost(best):
                 break
+            effort += len(self._ways) * len(self._rows)
+            if effort > MOST_EFFORT / 2 and not (paths or room):
+                mended.append(self._mend(chosen, needed))
+                if effort > MOST_EFFORT and (whole := [ways for ways in (best, *mended) if ways]):
+                    best = min(whole, key=_cost)
+                    break
             breaches = islice(self._failures.breaches(chosen, needed, alike=25), NEW_FAILURES)
             if rows := list(map(self._failures.links, breaches)):
                 self._demand(rows, barred)
@@ -106,6 +115,23 @@ class Search:
             if not (swapped or priced) or least >= _cost(best):
                 break
         return Cover(best, self._failures.spared(best)[0]) if best else None
+
+    def _mend(self, chosen: Sequence[Way], needed: int) -> list[Way]:
+        """Add a way round each breach, then cheapen or drop each way. Empty if that fails."""
+        failures, ways = self._failures, list(chosen)
+        while (breach := next(failures.breaches(ways, needed), None)) is not None:
+            ways += filter(None, [failures.ways.cheapest(failures.links(breach))])
+        for way in sorted(ways, key=lambda way: -way.cost) * 2:
+            if way in ways:
+                ways.remove(way)
+                duties = map(failures.links, failures.breaches(ways, needed, alike=10_000))
+                if avoided := reduce(or_, duties, 0):
+                    ways.append(failures.ways.cheapest(avoided) or way)
+                elif len(ways) < needed:
+                    ways.append(way)
+        self._offer(ways)
+        is_whole = next(failures.breaches(ways, needed), None) is None
+        return ways if is_whole and len(ways) <= MAX_PATHS else []
 
     def _demand(self, rows: Iterable[int], barred: int = 0) -> None:
         for links in rows:

@@ -289,3 +289,9 @@ def test_the_commands(tmp_path):
 def test_ends_that_nothing_joins():
     with pytest.raises(TooFewPathsError, match="separate parts"):
         plan(topology_of(nx.Graph([(0, 1), (2, 3)])), 0, 3, overlap=True)
+
+
+def test_a_search_that_is_cut_short_is_mended(monkeypatch):
+    monkeypatch.setattr("nps2.controller.planning.overlap.MOST_EFFORT", 0)
+    for case in real_pairs(["topozoo/Abilene", "topozoo/Surfnet", "sndlib/geant"], 2):
+        confirm(plan(*case, overlap=True))
