@@ -69,13 +69,18 @@ def started(net):
         net.stop()
 
 
+class Unprobed(RemoteController):
+    def checkListening(self):  # noqa: N802
+        """Mininet probes by telnet, and fails to decode Ryu's hello whenever that comes in time."""
+
+
 @contextmanager
 def running(*command, port=6653):
     """A controller of the user's, as a Mininet node."""
     with subprocess.Popen([NPS2, *map(str, command)]) as process:
         try:
             until(lambda: f"127.0.0.1:{port} " in sh("ss -ltn"))
-            yield RemoteController("c0", port=port)
+            yield Unprobed("c0", port=port)
         finally:
             process.kill()
 
