@@ -14,7 +14,6 @@ _METAVARS = {
     "paths": "N|best",
     "risks": "FILE",
     "code": "FILE",
-    "planner": "FILE",
     "route": "A,B,C",
     "reprotect": "SECONDS",
     "km_per_cut": "KM",

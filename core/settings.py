@@ -14,6 +14,7 @@ from pydantic import (
     Field,
     ValidationError,
     ValidatorFunctionWrapHandler,
+    WrapValidator,
     field_validator,
     model_validator,
 )
@@ -33,6 +34,18 @@ def listed(names: Iterable[object]) -> str:
     """Names with commas between them, as in a CSV file."""
     quoted = ('"' + str(name).replace('"', '""') + '"' for name in names)
     return ",".join(q if {",", '"'} & set(q[1:-1]) else q[1:-1] for q in quoted)
+
+
+def should_be(wanted: str) -> WrapValidator:
+    """For a setting of several types: one message, where each type would give its own."""
+
+    def check(value: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(value)
+        except ValueError:
+            raise ValueError(f"should be {wanted}, not {value!r}.") from None
+
+    return WrapValidator(check)
 
 
 class End(StrEnum):
@@ -121,7 +134,10 @@ class Group(Settings):
     """A protection group: two agents, the paths between them, and how they code."""
 
     id: int = Field(1, ge=1, le=0xFFFF, title="group", description="number of the protection group")
-    paths: Annotated[int, Field(ge=1, le=MAX_PATHS)] | Literal["best"] | None = Field(
+    paths: Annotated[
+        Annotated[int, Field(ge=1, le=MAX_PATHS)] | Literal["best"] | None,
+        should_be(f"1 to {MAX_PATHS}, or 'best'"),
+    ] = Field(
         None, description="number of paths, or `best` for the cheapest (default: all there are)"
     )
     failures: int = Field(2, ge=0, lt=MAX_PATHS, description="how many failures to survive at once")
@@ -151,14 +167,6 @@ class Group(Settings):
         None, ge=0, le=86_400, description="plan round a failure once it has lasted so long"
     )
     code: str | None = Field(None, description="a Python file with a schedule and coefficients")
-
-    @field_validator("paths", mode="wrap")
-    @classmethod
-    def _is_count(cls, paths: object, validate: ValidatorFunctionWrapHandler) -> object:
-        try:
-            return validate(paths)
-        except ValueError:
-            raise ValueError(f"should be 1 to {MAX_PATHS}, or 'best', not {paths!r}.") from None
 
     @field_validator("risks", mode="wrap")
     @classmethod

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Annotated, Literal
 
-from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
+from pydantic import Field
 
 from nps2.controller.planning.planner import again, plan_for
 from nps2.controller.planning.plans import Plan
 from nps2.controller.planning.sites import Sites
 from nps2.controller.settings import Framework
 from nps2.errors import InputError, plural
-from nps2.settings import Group
+from nps2.settings import Group, should_be
 from nps2.topologies import Topology
 from nps2.topologies.graph import MS_PER_KM, NodeId
 
@@ -18,21 +18,16 @@ MAX_SWITCHES = 100  # one process runs them all, and each slows the others
 
 
 class Network(Sites):
-    delay: Annotated[float, Field(ge=0, le=1000)] | Literal["distance"] = Field(
+    delay: Annotated[
+        Annotated[float, Field(ge=0, le=1000)] | Literal["distance"],
+        should_be("0 to 1000 ms, or 'distance'"),
+    ] = Field(
         0.0, description="each link's delay in ms, or `distance` for 5 µs a km, instead of its own"
     )
     controller: Framework | None = Field(
         None, description="what runs the app (default: Ryu if installed)"
     )
     bfd_ms: int = Field(10, ge=1, le=500, description="the interval of a baseline that has BFD")
-
-    @field_validator("delay", mode="wrap")
-    @classmethod
-    def _is_delay(cls, delay: object, validate: ValidatorFunctionWrapHandler) -> object:
-        try:
-            return validate(delay)
-        except ValueError:
-            raise ValueError(f"should be 0 to 1000 ms, or 'distance', not {delay!r}.") from None
 
     def plan(self, group: Group, planner: str | None = None) -> Plan:
         """On what is worth emulating: no other hosts, and of a large network only the paths."""
