@@ -5,6 +5,7 @@ import heapq
 import itertools
 import random
 import sys
+from bisect import bisect
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from math import inf
@@ -46,6 +47,7 @@ class Simulation:
         self.carried = 0  # frames put on the paths
         self.overflows = Counter()  # frames that a full queue dropped, by sender and path
         self._busy_until = defaultdict(float)
+        self._stages = []  # for each process on the way, the times when it stops and goes on
         self.tap = None  # called with the sender, path and frame of all that is sent
         self.ends = {}
         self._flying = []
@@ -79,6 +81,13 @@ class Simulation:
         """Change both ways of these paths, or of all."""
         for key in itertools.product(End, paths or self.paths):
             self.ways[key] = replace(self.ways[key], **changes)
+        return self
+
+    def overwork(self, pause, seconds=10):
+        """As on a busy machine, three processes on the way each pause for half of the time."""
+        for _ in range(3):
+            spells = (self.random.expovariate(1 / pause) for _ in range(round(seconds / pause)))
+            self._stages.append(list(itertools.accumulate(spells, initial=self.now)))
         return self
 
     def notice(self, *paths):
@@ -189,4 +198,8 @@ class Simulation:
         if way.replay and chance() < way.replay:
             delays.append(delays[0] + 2 * chance())
         for delay in delays:
-            heapq.heappush(self._flying, (self.now + delay, next(self._order), to, frame))
+            landing = self.now + delay
+            for times in self._stages:
+                if (spell := bisect(times, landing)) % 2 and spell < len(times):
+                    landing = times[spell]
+            heapq.heappush(self._flying, (landing, next(self._order), to, frame))

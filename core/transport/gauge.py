@@ -6,6 +6,7 @@ is put down to distance when nothing of ours was ahead of the frame, or when pau
 
 A rate is only ever one that the path has shown. Bytes that had all arrived so long after the first
 was sent prove a rate at least that high. While a queue grows, its rate of arrival is the path's.
+But a busy machine's pauses look like such a queue too, so a path has some time to disprove that.
 """
 
 from collections import deque
@@ -20,6 +21,8 @@ TOKENS, TOKEN_FRAMES = 0.005, 4  # what a shaper may let through above its rate
 SPANS = (0.03, 0.25, 1.0)  # seconds over which rates are taken, beside that since the latest burst
 MEASURED_OVER = 0.25  # seconds of a standing queue, for the path's own rate
 MEMORY = 1.0  # a rate is forgotten after once or twice this and a round trip
+DISPROOF = 0.25  # seconds for a path to show that it hasn't become far slower
+FALLEN = 2  # times: a rate that falls by so much is in doubt, and one that rises so was no limit
 RUN = 1.0  # how much of a standing queue's past is looked at
 
 
@@ -44,7 +47,8 @@ class Gauge:
         self.full_at = -inf
         self.rate = 0.0  # bytes a second, shown lately
         self.best = best  # and at any time since it was last full
-        self._newer_rate = self._forget_at = 0.0
+        self._newer_rate = self._forget_at = self._measured = 0.0
+        self._fell_at = inf  # when the rate was first measured far below the best
         self._run: deque[Point] = deque()  # readings since the queue appeared
         self._idle_delay = -inf  # of the reading before, if nothing was ahead of that
         self._read_at = 0.0  # the position at that reading
@@ -84,7 +88,7 @@ class Gauge:
             self.full = self.growth() > self.noise(frame) or (self.full and is_lossy)
             if self.full:
                 self.full_at = now
-            if now - self.full_at < 2 * RUN:
+            if self.was_full(now):
                 last = self._run[-1]
                 first = next(
                     p
@@ -94,13 +98,18 @@ class Gauge:
                 measured = (last.carried - first.carried & 0xFFFF_FFFF) / (
                     last.arrived - first.arrived + 1e-6
                 )
-                self.rate = self.best = self._newer_rate = measured or self.rate
+                self.rate = self._measured = self._newer_rate = measured or self.rate
+                self._fell_at = min(self._fell_at, now)
+                if self.rate * FALLEN > self.best or now - self._fell_at > DISPROOF:
+                    self.best, self._fell_at = self.rate, inf
                 return
         shown = 0.0
         for start in (burst_at, *(self.sent - span for span in SPANS)):
             if start <= self.sent:
                 passed = self.position - history.bytes_by(start) - TOKEN_FRAMES * frame
                 shown = max(shown, passed / (self.sent - start + self.queue + TOKENS))
+        if shown > FALLEN * self._measured:
+            self.full_at, self._fell_at = -inf, inf
         if now > self._forget_at:
             self.rate, self._newer_rate = self._newer_rate, 0.0
             self._forget_at = now + MEMORY + 2 * (now - self.sent)
@@ -110,6 +119,14 @@ class Gauge:
                 max(self.rate, shown),
                 max(self.best, shown),
             )
+
+    def was_full(self, now: float) -> bool:
+        """Whether that is so recent that a delay which stands is surely a queue."""
+        return now - self.full_at < 2 * RUN
+
+    def excuse(self) -> None:
+        """With nothing waiting to be sent, it has no way to show more."""
+        self._fell_at = inf
 
     def noise(self, frame: int) -> float:
         return NOISE + self.slack + 1.5 * frame / max(self.rate, 100 * frame)

@@ -11,6 +11,7 @@ Three things hold it back:
 It never waits for the t worst paths. But one that is only somewhat slower, and delivers, is heeded.
 """
 
+from collections import deque
 from collections.abc import Iterable
 from math import inf
 
@@ -33,7 +34,8 @@ FRESH = 0.02  # a path that has brought nothing for this long may be cut, and is
 TRIAL_PAUSE, LONGEST_PAUSE = 0.02, 0.25  # for a delay that may be distance, and for a sure queue
 SMALLEST_BURST, FIRST_BURST = 2, 16  # rounds. The first has one more for each 10 ms of round trip.
 LONGEST_BURST = 0.1  # seconds of the paths' rate
-FIRST_SURVEY, LAST_SURVEY = 0.0, 30.0  # seconds between large bursts that compare the paths
+# Seconds before each large burst that compares the paths. A pause of the machine may spoil one.
+SURVEYS = (0, 0, 0, 1, 5, 20, 30)
 
 Reading = tuple[int, int, int, int, int, int, int]  # as `wire.Reading`
 
@@ -64,7 +66,7 @@ class Throttle:
         self._burst_at = self._turn_at = -inf
         self._bursting = False  # whether some of the latest burst is left
         self._pause = (-inf, 0.0)
-        self._survey_at, self._survey_every = inf, FIRST_SURVEY
+        self._survey_at, self._surveys = inf, deque(SURVEYS, len(SURVEYS))
 
     def outlook(self, now: float) -> Outlook:
         return Outlook(now, self.round_trip, now < self._learning_until)
@@ -121,6 +123,8 @@ class Throttle:
             self._tokens = self.burst * self.frame
         for path, reading in readings:
             self._read(path, reading, stamp, bool(sound >> path - 1 & 1), now)
+            if not waiting:
+                self.gauges[path].excuse()
         if not (alive := {p: gauge for p, gauge in self.gauges.items() if gauge.age < SILENCE}):
             return
         last = min(self._needed, len(alive))  # so [-last] is the worst of those that are needed
@@ -137,7 +141,7 @@ class Throttle:
         self._count(now)
         rates = sorted(gauge.rate for gauge in heeded)
         self._rate = min([rates[-last], *(alive[path].rate for path in pacers)])
-        lags = [p for p in pacers if alive[p].best < 0.8 * usual and now - alive[p].full_at < 2]
+        lags = [p for p in pacers if alive[p].best < 0.8 * usual and alive[p].was_full(now)]
         self.pacer = min(lags, key=lambda path: alive[path].rate, default=None)
 
         back = now - stamp  # with the clocks' difference, which a base has with the other sign
@@ -148,8 +152,9 @@ class Throttle:
             self.burst = SMALLEST_BURST
             self._tokens = min(self._tokens, SMALLEST_BURST * self.frame)
         grown = self._rate > GROWN * self._learnt_rate
-        alone = 0 < len(pacers) <= len(alive) - last and self._declared == inf
-        unsurveyed = alone and self._survey_every == FIRST_SURVEY
+        holders = sum(alive[path].best < GROWN * self._rate for path in pacers)
+        alone = 0 < holders <= len(alive) - last and self._declared == inf
+        unsurveyed = alone and not self._surveys[0]
         if grown or unsurveyed or any(now - gauge.full_at > SETS_PACE for gauge in standing):
             self._learning_until = now + 2 * (self.round_trip + max(g.queue for g in heeded))
         self._learnt_rate = self._rate if grown else min(self._rate, self._learnt_rate)
@@ -205,7 +210,7 @@ class Throttle:
         trial = max(TRIAL_PAUSE, 4 * self.frame / max(self._rate, self.frame))
         length = min(
             worst.queue - worst.noise(self.frame) / 2,
-            LONGEST_PAUSE if worst.full else trial,
+            LONGEST_PAUSE if worst.was_full(now) else trial,
             LONGEST_PAUSE,
         )
         self._pause, self._turn_at = (now + length / 2, length), now + length
@@ -218,10 +223,10 @@ class Throttle:
         most = min(most, self.window * max(1, usual / self.frame / FAST))
         burst = self.burst = min(most, 2 * self.burst) if is_limited else most
         # Paced by a few paths, we would never learn whether the rest are far faster.
-        self._survey_at = min(self._survey_at, now + self._survey_every) if held_by_few else inf
+        self._survey_at = min(self._survey_at, now + self._surveys[0]) if held_by_few else inf
         if now >= self._survey_at:
             burst, self._survey_at = max(burst, 3 * most / 4), inf
-            self._survey_every = min(LAST_SURVEY, 1 + 4 * self._survey_every)
+            self._surveys.append(SURVEYS[-1])
         self._tokens = max(self._tokens, burst * self.frame)
         self._burst_at = self._turn_at = now
         self._bursting = True

@@ -59,6 +59,13 @@ def test_far_slower_paths_are_written_off(rates):
     simulation.assert_all_arrived()
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_busy_machines_pauses_dont_let_a_far_slower_path_set_the_pace(seed):
+    simulation = shaped(5, inf, inf, inf, paths=4, seed=seed).overwork(pause=0.016)
+    load(simulation, 22, 2.5)
+    simulation.assert_all_arrived()
+
+
 def test_no_more_than_t_are_written_off():
     simulation = shaped(1, 1, 1, inf, inf, inf)
     assert load(simulation, 30, 3) > 3
