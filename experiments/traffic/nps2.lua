@@ -50,7 +50,7 @@ local TERMS = layout("nps2.terms.", {
   { "paths", "uint8" },
   { "failures", "uint8" },
   { "connections", "uint8" },
-  { "moving", "uint8", base.DEC, { [0] = "off", "on" } },
+  { "moving", "uint8", base.DEC, { [0] = "off", "on", "own" } },
   { "disjoint", "uint8", base.DEC, { [0] = "link", "node" } },
   { "weight", "uint8", base.DEC, { [0] = "hops", "km", "delay" } },
   { "window", "uint16" },
@@ -72,6 +72,20 @@ local HELLO = layout("nps2.hello.", {
   { "recovered", "uint64" },
 })
 local NOTICE = layout("nps2.notice.", { { "down", "uint64", base.HEX }, { "paths", "uint8" } })
+local WISHES = layout("nps2.wishes.", {
+  { "generation", "uint8" },
+  { "bad", "uint64", base.HEX },
+  { "digest", "uint32", base.HEX },
+  { "place", "uint8" },
+  { "pieces", "uint8" },
+})
+local SHAPE = layout("nps2.shape.", {
+  { "needed", "uint8" },
+  { "generation", "uint8" },
+  { "handover", "uint8" },
+  { "count", "uint8" },
+})
+local HAZARD = layout("nps2.shape.", { { "hazards", "uint64", base.HEX } })
 local PROBE = layout("nps2.probe.", { { "switch", "uint64", base.HEX }, { "port", "uint32" } })
 local REPORT = layout("nps2.report.", { { "stamp", "uint64" }, { "peer", "uint32", base.HEX }, { "first", "uint8" } })
 local READING = layout("nps2.reading.", {
@@ -88,6 +102,7 @@ local PROBLEM_LENGTH = layout("nps2.notice.", { { "length", "uint16" } })
 local SEQUENCE = layout("nps2.keepalive.", { { "sequences", "uint32" } })
 local CHUNK = single("bytes", "nps2.data.chunk", "chunk")
 local SYMBOL = single("bytes", "nps2.parity.symbol", "symbol")
+local PIECE = single("bytes", "nps2.wishes.piece", "piece")
 local PROBLEM = single("string", "nps2.notice.problem", "problem")
 nps2.fields = fields
 
@@ -128,12 +143,22 @@ function nps2.dissector(bytes, packet, root)
   elseif kind == "hello" then
     take(HELLO)
     take(TERMS, tree:add("terms"))
+    if at < bytes:len() then
+      local wishes = tree:add("wishes")
+      take(WISHES, wishes)
+      wishes:add(PIECE, bytes(at))
+    end
     detail = "interface " .. header.path:uint()
   elseif kind == "notice" then
     local notice = take(NOTICE)
     for _ = 1, notice.paths:uint() do take(INTERFACE) end
     local length = take(PROBLEM_LENGTH).length:uint()
     if length > 0 then tree:add_packet_field(PROBLEM, bytes(at, length), ENC_UTF_8) end
+    at = at + length
+    if at < bytes:len() and bytes(at, 1):uint() > 0 then -- or else it is padding
+      local shape = tree:add("shape")
+      for _ = 1, take(SHAPE, shape).count:uint() do take(HAZARD, shape) end
+    end
     detail = "paths down: 0x" .. notice.down:uint64():tohex()
   elseif kind == "report" then
     local path = take(REPORT).first:uint()

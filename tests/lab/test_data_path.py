@@ -34,11 +34,11 @@ def rebuilt(layer):
     return fresh if isinstance(layer.payload, NoPayload) else fresh / rebuilt(layer.payload)
 
 
-@pytest.fixture(scope="module")
-def capture(tmp_path_factory):
+@pytest.fixture(scope="module", params=[{}, {"reprotect": 60}], ids=["plain", "with wishes"])
+def capture(request, tmp_path_factory):
     """All that crosses the distributor's links, under UDP, TCP and a cut."""
     file = tmp_path_factory.mktemp("capture") / "frames.pcapng"
-    with parallel_lab() as lab, Capture(lab.net["distributor"], file, limit=4000):
+    with parallel_lab(**request.param) as lab, Capture(lab.net["distributor"], file, limit=4000):
         lab.restart("controller")  # which probes every port
         with stream(lab, rate=300, seconds=1.2) as traffic:
             lab.cut([2])
@@ -69,6 +69,8 @@ def dissected(layer):
         elif name == "readings":
             readings = [dict(dissected(reading)) for reading in value]
             yield from ((key, [each[key][0] for each in readings]) for key in readings[0])
+        elif name == "padding" and isinstance(layer, wire.Notice) and any(value):
+            yield from dissected(wire.Shape(value))
         elif name not in ("padding", "problem"):
             values = value if isinstance(value, list) else [value]
             yield prefix.replace("..", ".") + name, values
@@ -98,7 +100,7 @@ def test_tshark_with_the_dissector_agrees_with_scapy(capture):
     for frame, fields in zip(json.loads(output), expected, strict=True):
         theirs = {
             name: [
-                bytes.fromhex(v) if name.endswith(("chunk", "symbol")) else int(v, 0)
+                bytes.fromhex(v) if name.endswith(("chunk", "symbol", "piece")) else int(v, 0)
                 for v in values
             ]
             for name, values in frame["_source"]["layers"].items()
