@@ -9,7 +9,7 @@ from pathlib import Path
 
 import topohub
 
-from nps2 import progress
+from nps2 import progress, user_code
 from nps2.errors import InputError
 from nps2.topologies import readers
 from nps2.topologies.generators import GENERATORS
@@ -29,8 +29,9 @@ def load(
     """
     name = str(name)
     progress.step(f"Reading {name}")
-    if script := re.fullmatch(r"(.+\.py)(?::(.*))?", name, re.IGNORECASE):
-        return custom.read(Path(script[1]), script[2] or "", encoding).finish(Path(script[1]).stem)
+    script, choice = user_code.split(name)
+    if script.lower().endswith(".py"):
+        return custom.read(Path(script), choice, encoding).finish(Path(script).stem)
     kind, *arguments = re.split("[:,]", name.lower())
     if kind in GENERATORS and not isfile(name):  # noqa: PTH113 (it never raises)
         return _generate(kind, [size for word in arguments for size in word.split("x")])

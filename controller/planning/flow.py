@@ -36,6 +36,11 @@ class PlannedPath:
     mbit: float | None = None  # of its slowest link that says
 
     @property
+    def middle(self) -> int:
+        """The link that stands for it when a scenario cuts it."""
+        return self.links[self.hops // 2]
+
+    @property
     def hops(self) -> int:
         return len(self.links)
 

@@ -63,7 +63,7 @@ def _network(results: Results) -> Iterator[tuple[str, Figure]]:
     if "plan" not in results.record:  # release 1 stored no events, and cut only paths
         events = (event for line in results.settings["timelines"] for event in line["events"])
         paths = (plan.paths[number - 1] for event in events for number in event["cut"])
-        links = {path.links[path.hops // 2] for path in paths}
+        links = {path.middle for path in paths}
     yield "network", drawing.picture(plan, links, narrow=True)
 
 

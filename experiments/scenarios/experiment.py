@@ -68,8 +68,7 @@ class Setup:
         bare = replace(self.plan, topology=replace(topology, links=links))
         plan, own = (again(bare, len(each.paths)) for each in (self.plan, self.own_plan))
         middles = {
-            old.links[old.hops // 2]: new.links[new.hops // 2]
-            for old, new in zip(self.plan.paths, plan.paths, strict=True)
+            old.middle: new.middle for old, new in zip(self.plan.paths, plan.paths, strict=True)
         }
         trials = (
             replace(

@@ -63,8 +63,7 @@ def links_of(targets: Sequence[Target], plan: Plan) -> tuple[int, ...]:
     for target in targets:
         if isinstance(target, int):
             check_path(target, len(plan.paths))
-            path = plan.paths[target - 1]
-            found.append(path.links[path.hops // 2])
+            found.append(plan.paths[target - 1].middle)
         else:
             word = target if isinstance(target, str) else listed(target)
             found += naming.targets(plan.topology, plan.risks, [word])
