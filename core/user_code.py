@@ -33,7 +33,7 @@ def function(name: str, usual: str) -> Iterator[Callable[..., Any]]:
     file, choice = split(name)
     try:
         with on_its_own(Path(file)):
-            variables: dict[str, Any] = {"__name__": Path(file).stem, "__file__": file}
+            variables: dict[str, Any] = {"__file__": file}
             if file.lower().endswith(".py"):
                 exec(compile(read_text(Path(file)), file, "exec"), variables)
             else:

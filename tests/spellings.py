@@ -93,6 +93,46 @@ def with_units(graph, r):
     return table(rows, r)
 
 
+def units_apart(graph, r):
+    rows = [
+        (a, b, v["km"], "km", v["mbit"] / 1000, "Gbps", v["ms"], "ms")
+        for a, b, v in edges(graph, r)
+    ]
+    if r.random() < 0.5:
+        return table([("from", "to", "length", "unit", "bw", "bw_unit", "delay", "unit"), *rows], r)
+    return r.choice(["", "source target length bw delay\n"]) + table(rows, r, " ")
+
+
+def spaced_headings(graph, r):
+    ends = r.choice(["Node A Node B", "Source Node Target Node", "src dst"])
+    rows = [(a, b, v["km"], v["mbit"] / 8, v["ms"] * 1000) for a, b, v in edges(graph, r)]
+    return f"{ends} length (km) rate [MB/s] delay (us)\n{table(rows, r, ' ')}"
+
+
+def indexed(graph, r):
+    rows = [(n, a, b, v["km"]) for n, (a, b, v) in enumerate(edges(graph, r), r.choice([0, 1]))]
+    return table([("source", "target", "km"), *rows], r)
+
+
+def markdown(graph, r):
+    rows = "".join(f"| {a} | {b} | {v['km']} |\n" for a, b, v in edges(graph, r))
+    return f"| From | To | km |\n|---|:--|--:|\n{rows}"
+
+
+def edgelist(graph, r):
+    line = r.choice(["{} {} {{'length': {km}}}", "({!r}, {!r}, {{'km': {km}}}),", "{},{},km={km}"])
+    return "\n".join(line.format(a, b, **link) for a, b, link in edges(graph, r))
+
+
+def punctuated(graph, r):
+    line = r.choice(["{} {};", "{},{},{km};", "{} -> {}: {km}", "{} -- {}, {km}", "'{}', '{}'"])
+    return "\n".join(line.format(a, b, **link) for a, b, link in edges(graph, r))
+
+
+def json_pairs(graph, r):
+    return json.dumps({"nodes": list(graph), "links": list(graph.to_directed().edges)})
+
+
 def port_columns(graph, r):
     header = r.choice([("src", "src_port", "dst", "dst_port"), ("switch", "port") * 2])
     return table([header, *(row[:4] for row in ported(graph, r))], r)
@@ -189,6 +229,28 @@ def nodes_then_links(graph, r):
     return table([*above, *((node, place(), place()) for node in graph), *links], r, " \t,")
 
 
+def labels_then_links(graph, r):
+    graph = nx.convert_node_labels_to_integers(graph, 1)
+    return table([*((n, f"town{n}") for n in graph), "#", *graph.edges], r, " ")
+
+
+def keyword_first(graph, r):
+    graph, word = nx.convert_node_labels_to_integers(graph, 1), r.choice(["e", "a", "link"])
+    return table([(word, a, b, link["km"]) for a, b, link in edges(graph, r)], r, " ,")
+
+
+def dashed(graph, r):
+    return table([(f"{a}-{b}", link["km"]) for a, b, link in edges(graph, r)], r)
+
+
+def with_demands(graph, r):
+    return f"{table(graph.edges, r, ' ')}# demands\n{table([r.sample(list(graph), 2)], r, ' ')}"
+
+
+def two_matrices(graph, r):
+    return "\n".join(table(nx.to_numpy_array(graph, weight=k, dtype=int), r, " ") for k in ALL[:2])
+
+
 def nodes_alone(graph, r):
     return table([(n, round(r.uniform(-90, 90), 4), round(r.uniform(0, 90), 4)) for n in graph], r)
 
@@ -211,7 +273,9 @@ FORMATS = {p4: ALL[1:], p4app: ALL[1:], repetita: ALL[1:], dot: ALL, containerla
 # Each with the figures that it keeps.
 SUPPORTED = FORMATS | {headed: ALL, with_units: ALL}
 SUPPORTED |= dict.fromkeys([pairs, weighted, both_ways, arrows, counted, port_columns], ())
-SUPPORTED |= dict.fromkeys([tuples, matrix, bare_matrix], ())
+SUPPORTED |= dict.fromkeys([tuples, matrix, bare_matrix, punctuated, json_pairs], ())
+SUPPORTED |= dict.fromkeys([units_apart, spaced_headings], ALL)
+SUPPORTED |= dict.fromkeys([indexed, markdown, edgelist], ALL[:1])
 # With no header these can be either of two tables, and are then refused.
 DOUBTFUL = [bare_port_columns, bare_ids]
 UNSUPPORTED = [
@@ -222,4 +286,9 @@ UNSUPPORTED = [
     program,
     dictionary,
     totalled,
+    labels_then_links,
+    keyword_first,
+    dashed,
+    with_demands,
+    two_matrices,
 ]

@@ -114,7 +114,7 @@ def test_plan_shows_and_minimises_the_files_delays(tmp_path):
 
 
 CUSTOM = """
-import argparse, os
+import argparse, dataclasses, os
 from mininet.node import Node
 from mininet.topo import Topo
 from constants import DELAY
@@ -122,6 +122,10 @@ from constants import DELAY
 options = argparse.ArgumentParser().parse_args()
 print("building")
 os.system("echo from a child")
+
+@dataclasses.dataclass
+class Size:
+    routers: "int" = 3
 
 class Gateway(Node):
     pass

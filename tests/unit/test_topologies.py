@@ -52,6 +52,7 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
         "My backbone, 2024\n\nFROM;TO\na;b\n;\nb;c\n",
         "sep=;\nVon;Nach\na;b\nb;c\n",
         ",Source,Target\n0,a,b\n1,b,c\n",
+        ",0,1\n0,a,b\n1,b,c\n",
         "to_node  from_node  capacity\nb a 5000\nc b 5000\n",
         "# source\ttarget\na\tb\nb\tc\n",
         '"a", "b",\n"b", "c",\n',
@@ -80,6 +81,38 @@ def test_lengths_in_any_notation(first, second):
     assert links(text) == [("New York", "b", 1050.5), ("b", "c", 2)]
 
 
+@pytest.mark.parametrize(
+    ("text", "mbit", "ms"),
+    [
+        ("source,target,buffer_mb,bandwidth,prop_delay\na,b,4,100,2\n", 100, 2),
+        ("source,target,demand_gbps,capacity_gbps\na,b,3,10\n", 10_000, None),
+        ("source,from,to,Data Rate\nsurvey,a,b,5\n", 5, None),
+        ("source,target,bw,delay\na,b,100,1\nb,a,10,50\n", 10, 50),
+        ("2 1 1\n1\n0 1 10Gbps 2ms 0\n", 10_000, 2),
+        ('{"topology": {"default_bw": 7, "routers": ["a", "b"], "links": [["a", "b"]]}}', 7, None),
+        ("strict graph { a -- b [bw=10]; a -- b [delay=3] }", 10, 3),
+        (
+            '<graphml><key id="d" for="edge" attr.name="delay"><default>5</default></key>'
+            '<node id="a"/><node id="b"/><edge source="a" target="b"/></graphml>',
+            None,
+            5,
+        ),
+    ],
+)
+def test_a_links_own_rate_and_delay(text, mbit, ms):
+    assert [(link.mbit, link.ms) for link in parse(text, "test").links] == [(mbit, ms)]
+
+
+@pytest.mark.parametrize(("none", "most"), [(0, 1000), (0, 999), (99, 9), (10**6, 9)])
+def test_a_matrix_has_one_way_to_say_no_link(none, most):
+    text = f",a,b,c\na,0,2,{none}\nb,2,0,{most}\nc,{none},{most},0\n"
+    assert links(text, assume_km=True) == [("a", "b", 2), ("b", "c", most)]
+
+
+def test_cables_on_other_ports_are_two_whichever_way_they_are_written():
+    assert len(links("graph { a:swp1 -- b:swp1; b:swp2 -- a:swp2 }")) == 2
+
+
 def test_an_unnamed_column_is_km_only_on_request():
     text = "Perth,+Australia1 Darwin,+Australia2 7\nDarwin,+Australia2 Perth,+Australia3 8\n"
     assert links(text)[0] == ("Perth,+Australia1", "Darwin,+Australia2", None)
@@ -94,6 +127,10 @@ def test_an_unnamed_column_is_km_only_on_request():
         ("1 2 3 4\n2 1 3\n3 1 2\n4 1\n", "line 1: .* a node and its neighbours"),
         (",a,b,c\nb,1,0,1\na,0,1,1\nc,1,1,0\n", "different orders"),
         (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\nsum,1,2,1", "line 1: .* heads a matrix"),
+        ("0 5 100 100\n5 0 60 7\n100 60 0 8\n100 7 8 0\n", "100 may be a link's value or"),
+        ("from,to,connected\na,b,1\na,c,0\n", "line 3: .* marked as no link"),
+        ("1\t2,3,4\n2\t3,5\n3\t5\n4\t5\n", "line 1: .* its neighbours"),
+        ("4 9\n1 2\n2 3\n3 4\n", "may be a link, or counts"),
         ("Topology: ( 5 Nodes, 7 Edges )\n", "BRITE"),
         ('{"elements": [], "connections": []}', "GNPy"),
         ("graph { a -- }", "line 1: it is not valid DOT"),

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -77,7 +77,7 @@ class Builder:
                 self.add_node(end, {})
                 self._brought_in.append(end)
         found: dict[Kind, float] = {}
-        for key in sorted(attributes, key=lambda key: _PREFERRED.get(plain(str(key)), 9)):
+        for key in sorted(attributes, key=lambda key: _rank(str(key))):
             self._measure(found, str(key), attributes[key], "–".join(ends))
         km, mbit, ms = map(found.get, Kind)
         up = self._availability(first(plain_keys(attributes), *AVAILABILITY_KEYS))
@@ -149,24 +149,28 @@ class Builder:
 
     def _note_lookalikes(self) -> None:
         keys = {
-            n: unicodedata.normalize("NFKC", n).casefold().strip(" .") for n in self._brought_in
+            n: unicodedata.normalize("NFKC", n).casefold().strip(" .").lstrip("0")
+            for n in self._brought_in
         }
         spellings = Counter(keys.values())
         if alike := sorted(
             (name for name in keys if spellings[keys[name]] > 1), key=keys.__getitem__
         ):
             names = ", ".join(map(_printable, alike[:6]))
-            self.note(f"These differ only in case, width or a dot, and are kept apart: {names}.")
+            self.note(
+                f"These differ only in case, width, a dot or a zero, and are kept apart: {names}."
+            )
 
     def _merge_directions(self, links: list[Link]) -> list[Link]:
         """Let a–b and b–a be one link. Two would promise protection that isn't there."""
-        unanswered: Counter[tuple[NodeId, NodeId]] = Counter()
-        kept = []
+        unanswered: dict[tuple[NodeId, NodeId], list[int]] = defaultdict(list)
+        kept: list[Link] = []
         for link in links:
-            if unanswered[link.b, link.a]:
-                unanswered[link.b, link.a] -= 1
+            if places := unanswered.get((link.b, link.a)):
+                place = places.pop(0)
+                kept[place] = _worse(kept[place], link)
             else:
-                unanswered[link.a, link.b] += 1
+                unanswered[link.a, link.b].append(len(kept))
                 kept.append(link)
         if merged := len(links) - len(kept):
             self.notes.append(f"{plural(merged, 'link')} listed once per direction, counted once.")
@@ -186,6 +190,18 @@ class Builder:
         (x1, y1), (x2, y2) = map(radians, a), map(radians, b)
         haversine = sin((y2 - y1) / 2) ** 2 + cos(y1) * cos(y2) * sin((x2 - x1) / 2) ** 2
         return 2 * EARTH_RADIUS * asin(min(1.0, sqrt(haversine)))
+
+
+def _rank(key: str) -> int:
+    return _PREFERRED.get(plain(key), 8 if units.is_named(key) else 9)
+
+
+def _worse(link: Link, back: Link) -> Link:
+    """With the lower rate and the longer delay of the two directions."""
+    mbit, ms = (
+        [v for v in pair if v is not None] for pair in ((link.mbit, back.mbit), (link.ms, back.ms))
+    )
+    return replace(link, mbit=min(mbit, default=None), ms=max(ms, default=None))
 
 
 def not_read(what: str, way_out: str) -> str:

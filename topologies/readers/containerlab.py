@@ -50,7 +50,10 @@ def _parse(text: str) -> object:
 
 
 def _mapping(value: object) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
+    """With the keys of one that it merges in."""
+    if not isinstance(value, dict):
+        return {}
+    return merged | value if isinstance(merged := value.get("<<"), dict) else value
 
 
 def _node(end: object) -> str:

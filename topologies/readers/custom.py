@@ -1,6 +1,7 @@
 """A Mininet `--custom` file. It is a program, and reading it runs it, as `mn` does."""
 
 import inspect
+import re
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -11,6 +12,8 @@ from nps2.topologies.readers import scripts
 from nps2.topologies.readers.builder import Builder
 from nps2.topologies.tclink import rate_and_delay
 from nps2.user_code import on_its_own
+
+_FORWARDS = re.compile(r"router|(ip_forward|\.forwarding)(?! ?= ?0)")
 
 
 def read(path: Path, choice: str, encoding: str | None = None) -> Builder:
@@ -23,6 +26,7 @@ def read(path: Path, choice: str, encoding: str | None = None) -> Builder:
         forwards = topo.isSwitch(node) or _is_router(topo.nodeInfo(node).get("cls"))
         builder.add_node(node, {}, is_host=not forwards)
     for a, b, given in topo.links(sort=True, withInfo=True):
+        given = getattr(given.get("cls"), "keywords", {}) | given  # those of a partial
         mbit, ms = rate_and_delay(*(given | (given.get(f"params{n}") or {}) for n in (1, 2)))
         builder.add_link(a, b, {"mbit": mbit, "ms": ms})
     return builder
@@ -32,7 +36,7 @@ def _run(path: Path, source: str, choice: str) -> Any:
     from mininet.topo import Topo  # slow to import, and only this format needs it
     from mininet.util import splitArgs
 
-    variables: dict[str, Any] = {"__name__": "custom", "__file__": str(path)}
+    variables: dict[str, Any] = {"__file__": str(path)}  # so its name is "builtins", as under mn
     try:
         # A module that it imports might start a network too.
         barred = patch("mininet.net.Mininet.__init__", side_effect=scripts.whole_script(path))
@@ -43,7 +47,7 @@ def _run(path: Path, source: str, choice: str) -> Any:
                 for name, value in variables.items()
                 if isinstance(value, type)
                 and issubclass(value, Topo)
-                and value.__module__ == "custom"
+                and value.__module__ == "builtins"
             }
             topos = variables.get("topos") or classes
             name, arguments, keywords = splitArgs(choice)
@@ -81,4 +85,4 @@ def _is_router(kind: Any) -> bool:
         for f in vars(each).values()
         if inspect.isfunction(f)
     ]
-    return not issubclass(kind, Host) or any("router" in t or "ip_forward" in t for t in texts)
+    return not issubclass(kind, Host) or any(map(_FORWARDS.search, texts))

@@ -15,6 +15,7 @@ MAX_DEPTH = 8  # the parser's time doubles with each level
 MAX_BYTES = 1 << 20  # it takes minutes over so much
 
 _NAME = re.compile(r'"((?:[^"\\]|\\.)*)"|[^:]*', re.DOTALL)
+_PORT = re.compile(r':"?[\w/-]*\d"?$')
 _DEFAULTS = ("node", "edge", "graph")
 
 
@@ -35,6 +36,8 @@ def read(text: str, builder: Builder) -> None:
         raise InputError("it holds more than one graph.")
     nodes: dict[str, dict[str, str]] = {}
     edges = list(_walk(graph.obj_dict, {}, nodes))
+    plugs = [_plugs(edge.obj_dict["points"]) for edge in graph.get_edges()]
+    builder.cables = all(plugs) and len(set(plugs)) == len(plugs) == len(edges)
     for name, attributes in nodes.items():
         place = dict(zip("xy", attributes.get("pos", "").rstrip("!").split(","), strict=False))
         label = attributes.get("label", "")
@@ -42,7 +45,10 @@ def read(text: str, builder: Builder) -> None:
             name, place | attributes | {"label": "" if re.search(r"[\\<|]", label) else label}
         )
     if graph.get_strict():
-        edges = list({frozenset((a, b)): (a, b, given) for a, b, given in edges}.values())
+        merged: dict[frozenset[str], tuple[str, str, dict[str, str]]] = {}
+        for a, b, given in edges:
+            merged.setdefault(frozenset((a, b)), (a, b, {}))[2].update(given)
+        edges = list(merged.values())
     for edge in edges:
         builder.add_link(*edge)
 
@@ -71,6 +77,11 @@ def _walk(
             defaults = defaults | given
         elif item["name"] not in _DEFAULTS:
             nodes.setdefault(_name(item["name"]), {}).update(given)
+
+
+def _plugs(ends: tuple[object, object]) -> frozenset[object]:
+    """An edge's ends, if both name a numbered port, as a cabling plan's do."""
+    return frozenset(ends if all(_PORT.search(str(end)) for end in ends) else ())
 
 
 def _name(text: str, whole: bool = False) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 from nps2.errors import InputError
 from nps2.topologies.graph import Topology
-from nps2.topologies.readers import p4
+from nps2.topologies.readers import p4, tables
 from nps2.topologies.readers.builder import (
     Builder,
     check_brackets,
@@ -29,6 +29,8 @@ def read(text: str, builder: Builder) -> None:
         p4.read(p4_topology, builder)
     elif "switches" in document:
         _read_miniedit(document, builder)
+    elif (pairs := first(document, "edges", "links")) and _are_lists(pairs):
+        tables.read(json.dumps(pairs, ensure_ascii=False), builder)
     elif "nodes" in document:
         _read_networkx(document, builder)
     elif "elements" in document and "connections" in document:
@@ -48,6 +50,10 @@ def write(topology: Topology) -> str:
 
 def _object(value: object) -> Object:
     return plain_keys(value) if isinstance(value, dict) else {}
+
+
+def _are_lists(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(item, list) for item in value)
 
 
 def _objects(value: object, name: str) -> list[Object]:

@@ -9,6 +9,8 @@ from nps2.topologies.readers.builder import Builder
 
 def find(document: dict[str, Any]) -> dict[str, Any] | None:
     """The object that holds the links, each of which is a list."""
+    if "nodes" in document or not document.keys() & {"switches", "hosts", "topology", "targets"}:
+        return None
     targets = document.get("targets")
     for place in (
         document,
@@ -22,11 +24,12 @@ def find(document: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def read(topology: dict[str, Any], builder: Builder) -> None:
-    for kind in ("switches", "hosts"):
+    for kind in ("switches", "routers", "hosts"):
         names = topology.get(kind)
         for name in names if isinstance(names, list | dict) else ():
             builder.add_node(name, {}, is_host=kind == "hosts")
-    defaults = topology.get("default")
+    defaults = {key: topology.get(f"default_{key}") for key in ("bw", "delay")}
+    defaults |= given if isinstance(given := topology.get("default"), dict) else {}
     for number, link in enumerate(topology["links"], 1):
         if not (isinstance(link, list) and len(link) >= 2):
             raise InputError(f"link {number} should be a list that starts with its two ends.")
@@ -37,7 +40,7 @@ def read(topology: dict[str, Any], builder: Builder) -> None:
             else dict(zip(("delay", "bw"), link[2:], strict=False))
         )
         ends = [_node(end, topology, builder) for end in link[:2]]
-        builder.add_link(ends[0], ends[1], (defaults if isinstance(defaults, dict) else {}) | own)
+        builder.add_link(ends[0], ends[1], defaults | own)
     builder.cables = True
 
 

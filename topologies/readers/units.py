@@ -40,12 +40,18 @@ _UNITS = {
 }
 _WORDS = {
     **dict.fromkeys(("length", "distance", "dist"), Kind.KM),
-    **dict.fromkeys(("bw", "bandwidth", "rate", "speed", "capacity"), Kind.MBIT),
+    **dict.fromkeys(
+        ("bw", "bandwidth", "rate", "bitrate", "datarate", "speed", "capacity"), Kind.MBIT
+    ),
     **dict.fromkeys(("delay", "latency"), Kind.MS),
 }
 # With a bare number, only these say enough. `capacity` may count anything.
-_BARE = {"length", "distance", "dist", "bw", "bandwidth", "rate", "delay", "latency"}
+_BARE = _WORDS.keys() - {"speed", "capacity"}
 _OTHER_THINGS = {"per", "cost", "price", "jitter", "rtt", "load", "used", "traffic", "queue"}
+_OTHER_THINGS |= {"buffer", "burst", "mtu", "size", "demand", "spacing", "repair", "mttr", "mtbf"}
+_FILLERS = {"link", "edge", "in", "fiber", "fibre", "cable", "data", "prop", "propagation"}
+_FILLERS |= {"one", "way", "x"}
+_IN_BYTES = re.compile(r"B(ps|/s)\b")
 _QUANTITY = re.compile(
     r"([-+]?[.,]?\d[\d.,' \u00a0\u202f]*?(?:e[-+]?\d+)?)\s*([^\W\d]+(?:/s)?)?", re.I
 )
@@ -54,9 +60,7 @@ _QUANTITY = re.compile(
 @lru_cache(maxsize=1024)
 def heading(text: str) -> Unit | None:
     """What a column or attribute holds, as in `fiber_length_km`, `Delay (ms)` or `bw`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", text))
-    spaced = re.sub(r"b(it)?(/s\b|ps)", "bps", spaced.casefold())
-    words = [w for w in re.findall(r"[^\W\d_]+", spaced) if w not in ("link", "edge", "in")]
+    words = _words(text)
     joined = "".join(words)
     if joined in ("speedraw", "linkspeedraw"):  # the Topology Zoo's
         return _UNITS["bps"]
@@ -69,8 +73,19 @@ def heading(text: str) -> Unit | None:
     for word in reversed(words):
         unit = _unit(word, next(iter(kinds), None))
         if unit and (unit.kind in kinds or (len(word) > 1 and word != "us" and not kinds)):
-            return unit
+            times = re.search(r"[\[(][x×]?(10+) ?\w", text)  # as in: length (100 km)
+            return _scaled(unit, text, int(times[1][:9]) if times else 1)
     return Unit(_WORDS[joined], 1) if joined in _BARE else None
+
+
+@lru_cache(maxsize=1024)
+def is_named(text: str) -> bool:
+    """Whether a heading says what it holds, and not just in which unit."""
+    return any(word in _WORDS for word in _words(text))
+
+
+def is_unit(word: str) -> bool:
+    return word[:1].isalpha() and bool(quantity(f"1{word}", Kind.KM))
 
 
 def quantity(text: str, kind: Kind | None = None) -> tuple[str, Unit | None] | None:
@@ -78,9 +93,18 @@ def quantity(text: str, kind: Kind | None = None) -> tuple[str, Unit | None] | N
     found = _QUANTITY.fullmatch(text.strip())
     if not (found and found[2]):
         return found and (found[1], None)
-    in_bytes = re.search("B(ps|/s)$", found[2])
     unit = _unit(unicodedata.normalize("NFKC", found[2]).casefold().removesuffix("/s"), kind)
-    return unit and (found[1], unit._replace(scale=unit.scale * (8 if in_bytes else 1)))
+    return unit and (found[1], _scaled(unit, found[2]))
+
+
+def _words(text: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", text))
+    spaced = re.sub(r"b(it)?(/s\b|ps)", "bps", spaced.casefold())
+    return [word for word in re.findall(r"[^\W\d_]+", spaced) if word not in _FILLERS]
+
+
+def _scaled(unit: Unit, spelt: str, times: int = 1) -> Unit:
+    return unit._replace(scale=unit.scale * times * (8 if _IN_BYTES.search(spelt) else 1))
 
 
 def _unit(word: str, kind: Kind | None) -> Unit | None:

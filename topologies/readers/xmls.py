@@ -44,9 +44,14 @@ def _parse(text: str) -> Element:
 
 def _read_graphml(root: Element, builder: Builder) -> None:
     names = {key.get("id"): key.get("attr.name") for key in root.iter("key")}
+    defaults = [k for k in root.iter("key") if k.get("for") == "edge" and k.findtext("default")]
 
     def attributes(element: Element) -> dict[str, str]:
-        found = {}
+        found = {
+            names[key.get("id")] or "": (key.findtext("default") or "").strip()
+            for key in defaults
+            if element.tag == "edge"
+        }
         for data in element.findall("data"):
             found[names.get(data.get("key")) or data.get("key", "")] = (data.text or "").strip()
             for geometry in data.iter("geometry"):  # yEd's

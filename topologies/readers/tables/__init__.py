@@ -5,7 +5,7 @@ for: as a heading, or as a part of one list of links or of one matrix.
 """
 
 from nps2.topologies.readers.builder import Builder
-from nps2.topologies.readers.tables import cells, ends, headings, matrix, values
+from nps2.topologies.readers.tables import alignment, cells, ends, headings, matrix, values
 
 
 def read(text: str, builder: Builder) -> None:
@@ -13,6 +13,7 @@ def read(text: str, builder: Builder) -> None:
     if matrix.read(rows, builder):
         return
     header, rows = headings.split(cells.squeezed(rows), builder)
+    header, rows = alignment.aligned(header, rows, delimiter == " ")
     columns, pairs = ends.find(header, rows, delimiter == " ", builder)
     for pair, attributes in zip(pairs, values.read(header, rows, columns, builder), strict=True):
         builder.add_link(*pair, attributes, new=True)

@@ -16,6 +16,11 @@ LONGEST_LITERAL = 1 << 22  # characters: Python's parser takes a hundred times a
 
 _LITERAL = re.compile(r"(?:\s*+#.*+)*+\s*+(?:\w+ *= *)?(?=[\[(]\s*[\[('\"\d#])")
 _ARROW = re.compile(r"(?<=\S)(?:\s*(?:<?-+>|<?=>|↔|→)\s*|\s+(?:--?|–)\s+)(?=\S)")
+_AFTER_ARROW = re.compile(r"\s*[:,;]\s+|\t")
+_RULE = re.compile(r"[\s|:+]*[-=]{2}[-=\s|:+]*")  # as under a Markdown table's header
+_OTHER_SECTION = re.compile(
+    r"[\s#=*-]*(demands|requests|flows|traffic|commodities|queries)\b", re.I
+)
 
 
 def read(text: str) -> tuple[list[Row], str]:
@@ -25,9 +30,10 @@ def read(text: str) -> tuple[list[Row], str]:
     lines = [(n, line) for n, line in enumerate(text.split("\n", 4 * MAX_LINKS), 1) if line.strip()]
     if len(lines) > MAX_LINKS + SAMPLE:
         raise InputError(f"there are more links than the limit of {MAX_LINKS:,}.")
+    lines = [(n, line) for n, line in lines if not _RULE.fullmatch(line)]
     listed = [line for _, line in lines if not line.lstrip().startswith(("#", "%", "//"))]
-    if all(len(_ARROW.findall(line)) == 1 and not re.search("[\t;,|]", line) for line in listed):
-        lines = [(n, _ARROW.sub(" ", line)) for n, line in lines]
+    if all(map(_is_arrow, listed)):
+        lines = [(n, _AFTER_ARROW.sub(" ", _ARROW.sub(" ", line))) for n, line in lines]
     delimiter = max(DELIMITERS, key=lambda d: _fit(squeezed(_split(lines[:SAMPLE], d))))
     return _split(lines, delimiter), delimiter
 
@@ -36,6 +42,12 @@ def squeezed(rows: list[Row]) -> list[Row]:
     """Without the columns that are empty throughout."""
     used = {column for row in rows for column, cell in enumerate(row.cells) if cell}
     return [Row(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
+
+
+def _is_arrow(line: str) -> bool:
+    """Whether it is like `A -> B`, or `A -> B: 120`."""
+    sides = _ARROW.split(line.rstrip(" ;"))
+    return len(sides) == 2 and not re.search("[\t;,|]", sides[0] + _AFTER_ARROW.sub("", sides[1]))
 
 
 def _pasted(text: str, start: int) -> list[Row]:
@@ -75,7 +87,9 @@ def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
     for at, line in lines:
         if comment := re.match(r"\s*(#+|%|//)", line):
             line = line[comment.end() :]
-        line = re.sub(r"\s#(\s.*)?$", "", line)
+            if len(rows) > 1 and _OTHER_SECTION.match(line):
+                raise Row(at, [line.strip()]).error("starts a second table. Keep only the links.")
+        line = re.sub(r"\s#(\s.*)?$", "", line).rstrip().removesuffix(";")
         if not comment and line.count('"') % 2:
             raise InputError(f"line {at}: a quotation is not closed on its line.")
         if delimiter == " ":
@@ -84,13 +98,17 @@ def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         except csv.Error as error:
             raise InputError(f"line {at}: {error}.") from None
-        cells = [cell.strip() for cell in cells]
+        cells = [_unquoted(cell.strip()) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         names_columns = comment and not rows and is_header(cells)
         if cells and (names_columns or not comment):
             rows.append(Row(at, cells))
     return rows
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1] if len(cell) > 2 and cell[0] == cell[-1] == "'" else cell
 
 
 def _fit(rows: list[Row]) -> float:

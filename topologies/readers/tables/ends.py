@@ -6,14 +6,26 @@ from collections import Counter
 from nps2.errors import InputError
 from nps2.topologies.readers import units
 from nps2.topologies.readers.builder import Builder, plain
-from nps2.topologies.readers.tables.headings import NUMBER, WHOLE, Row, end_columns
+from nps2.topologies.readers.tables.headings import (
+    NUMBER,
+    WAY_OUT,
+    WHOLE,
+    Row,
+    counts_up,
+    end_columns,
+)
+from nps2.topologies.readers.tables.values import SETTING
 
-WAY_OUT = "If it is a link, name the columns in a header, with source and target among them."
 TWO_NAMES = "has more than two names. Quote names with spaces, or add a header: source target …"
 WIDEST = 7  # columns, without a header
 
 _PORTED = re.compile(r"(.+?)(?:-eth|-p|:[A-Za-z-]*)[\d/]+")
 _CODE = re.compile(r"^[\[({]\S*[^\])}]$|^[^\[({]*[\])}],?$|\w\(['\"\w]*$|^=$")  # half a bracket
+_LEFTOVER = re.compile(r"^\W+$|[:,;]$|->| --|^- ")  # of what stood between the cells
+_PORT = re.compile(r"(?:eth|ethernet|et|swp|gi|ge|fa|te|xe|p|port)?-?\d{1,2}(?:/\d+)*", re.I)
+_FLOAT = re.compile(r"^(\d+)\.0$")
+_STATES = {"connected", "exists", "adjacent", "active", "enabled"}
+_ABSENT = {"0", "false", "no"}
 _DECIMAL = re.compile(r"-\d+|-?\d*[.,]\d+")
 
 Pair = tuple[str, str]
@@ -25,7 +37,7 @@ def find(
     """The two columns, and each row's ends."""
     named = end_columns(header)
     columns, keys = named or _guess(rows, builder), list(map(plain, header))
-    widest = len(header) + (spaced and len(header) > 2)  # a unit may stand apart from its number
+    states = [column for column, key in enumerate(keys) if key in _STATES]
     for row in rows:
         if len(row.cells) <= max(columns) or not all(row.cells[column] for column in columns):
             raise InputError(
@@ -33,13 +45,18 @@ def find(
             )
         if list(map(plain, row.cells[: len(header)])) == keys and named:
             raise row.error("starts a second table. Keep one list of links in a file.")
-        has_values = any(map(units.quantity, row.cells[len(header) :])) or "}" in row.cells[-1]
-        if named and len(row.cells) > widest and not has_values:
+        if any(plain(cell) in _ABSENT for i, cell in enumerate(row.cells) if i in states):
+            raise row.error("is marked as no link. Remove such rows, or that column.")
+        has_values = any(map(_is_value, row.cells[len(header) :])) or "}" in row.cells[-1]
+        if named and len(row.cells) > len(header) and not has_values:
             raise row.error(
                 "has more cells than the header. Quote names that have spaces or commas."
             )
     pairs = [(row.cells[columns[0]], row.cells[columns[1]]) for row in rows]
+    if named:  # a column that pandas once held with a gap in it
+        pairs = [(_FLOAT.sub(r"\1", a), _FLOAT.sub(r"\1", b)) for a, b in pairs]
     _check_alike(rows, pairs)
+    _check_single(rows, pairs)
     if not named:
         _check_no_other_shape(rows, pairs, columns, spaced)
     return columns, _without_ports(pairs, builder)
@@ -60,7 +77,7 @@ def _guess(rows: list[Row], builder: Builder) -> tuple[int, int]:
     if len({*first}) < len(first) or has_loops or _lists_neighbours(rows):
         return 0, 1
     nodes, chained = {*second, *third}, {*second} & {*third}
-    counts = first in ([str(start + n) for n in range(len(rows))] for start in (0, 1))
+    counts = counts_up(first)
     if not nodes.isdisjoint(first) and not (numbered and counts):
         return 0, 1
     joined = {*first} & {*second} and not (counts and {*first} >= nodes)
@@ -82,7 +99,7 @@ def _has_ports(rows: list[Row]) -> bool:
         zip(sockets[1::2], sockets[::2], strict=True)
     )
     near, far = ({node for node, _ in sockets[side::2]} for side in (0, 1))
-    ports = all(re.fullmatch(r"(eth|p|port)?\d{1,2}", port) for _, port in sockets)
+    ports = all(_PORT.fullmatch(port) for _, port in sockets)
     named = not any(map(units.quantity, near | far))
     apart = all(row.cells[0] != row.cells[2] for row in rows)
     return (
@@ -123,6 +140,18 @@ def _check_alike(rows: list[Row], pairs: list[Pair]) -> None:
             raise row.error("looks like a total or a count, and not like the links. Remove it.")
 
 
+def _check_single(rows: list[Row], pairs: list[Pair]) -> None:
+    """No end may be a list of other nodes."""
+    nodes = {end for pair in pairs for end in pair}
+    for row, pair in zip(rows, pairs, strict=True):
+        if any(sum(part in nodes for part in re.split("[,;] ?", end)) > 1 for end in pair):
+            raise row.error("looks like a node and its neighbours. Give each link a row.")
+
+
+def _is_value(cell: str) -> bool:
+    return bool(units.quantity(cell) or SETTING.fullmatch(cell))
+
+
 def _check_no_other_shape(
     rows: list[Row], pairs: list[Pair], columns: tuple[int, int], spaced: bool
 ) -> None:
@@ -136,7 +165,7 @@ def _check_no_other_shape(
         words = [
             c
             for i, c in enumerate(row.cells)
-            if c and i not in columns and i > columns[1] and not units.quantity(c)
+            if c and i not in columns and i > columns[1] + (columns == (0, 2)) and not _is_value(c)
         ]
         if any(map(_CODE.search, pair)):
             raise row.error("looks like program text. List a link's two ends on each row.")
@@ -159,23 +188,28 @@ def _check_no_other_shape(
                 f"has {len(row.cells)} cells where most rows have {width}, as a node or its "
                 f"neighbours might. {WAY_OUT}"
             )
+        if any(map(_LEFTOVER.search, pair)):
+            raise row.error(f"has an end that is no plain name. {WAY_OUT}")
         if any(map(_DECIMAL.fullmatch, pair)):
             raise row.error(f"looks like a node and its coordinates. {WAY_OUT}")
     _check_no_node_rows(rows, pairs)
+    valued = [not NUMBER.fullmatch(a) and bool(NUMBER.fullmatch(b)) for a, b in pairs]
+    if sum(valued) > max(2, 0.8 * len(rows)):
+        raise rows[valued.index(True)].error(f"looks like a word and its values. {WAY_OUT}")
     loops = [row for row, (a, b) in zip(rows, pairs, strict=True) if a == b]
     if len(loops) > max(1, len(rows) / 4):
         raise loops[0].error(f"looks like a row of a matrix. {WAY_OUT}")
 
 
 def _check_no_node_rows(rows: list[Row], pairs: list[Pair]) -> None:
-    """Each node once with a number that is no node, and then perhaps the links between them."""
+    """Each node once with a value that is no node, and then perhaps the links between them."""
     listed: set[str] = set()
     for first, _ in pairs:
         if first in listed:
             break
         listed.add(first)
     head, rest = pairs[: len(listed)], pairs[len(listed) :]
-    strange = [second not in listed and bool(NUMBER.fullmatch(second)) for _, second in head]
+    strange = [pair[1] not in listed and any(map(NUMBER.fullmatch, pair)) for pair in head]
     is_rest_links = all(map(listed.issuperset, rest)) and not 0 < len(rest) < len(head) / 2
     lone = len({second for _, second in head}) > len(head) / 2  # unlike the spokes of a star
     if len(head) > 2 and is_rest_links and sum(strange) > len(head) / 2 and lone:

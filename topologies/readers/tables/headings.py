@@ -12,6 +12,7 @@ from nps2.topologies.readers.builder import WEIGHT_KEYS, Builder, plain
 _END = r"(node|site|city|switch|router|end|endpoint|id|name|dpid|device|sw)"
 _SOURCE = re.compile(rf"{_END}?(source|src|from|origin|start){_END}?|{_END}[1a]")
 _TARGET = re.compile(rf"{_END}?(target|dst|dest|destination|to|sink){_END}?|end|{_END}[2bz]")
+_SUREST = ("node1", "node2"), ("from", "to")
 _LETTERS = (["u", "v"], ["a", "b"], ["i", "j"])
 _INDEX = re.compile(r"(link|edge)?(id|index|no|number)?")
 NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' \u00a0\u202f]*(e[-+]?\d+)?", re.IGNORECASE)
@@ -20,6 +21,7 @@ _COUNTED = re.compile(
     r"((number|num|no|total)(of)?)?(nodes?|switch(es)?|hosts?|links?|edges?|vertices|routers?|sites?|arcs?)(count|num)?"
 )
 
+WAY_OUT = "If it is a link, name the columns in a header, with source and target among them."
 MOST_HEADINGS = 50  # rows
 
 
@@ -34,6 +36,9 @@ class Row(NamedTuple):
 def end_columns(cells: Sequence[str]) -> tuple[int, int] | None:
     """The columns of a link's ends, if the cells are a header that names them."""
     keys = [plain(cell) for cell in cells]
+    for surest in _SUREST:  # `source` may be the data's, and `start` a time
+        if {*surest} <= {*keys}:
+            return keys.index(surest[0]), keys.index(surest[1])
     sources = [index for index, key in enumerate(keys) if _SOURCE.fullmatch(key)]
     targets = [index for index, key in enumerate(keys) if _TARGET.fullmatch(key)]
     twice = [i for i, key in enumerate(keys) if re.fullmatch(_END, key) and keys.count(key) == 2]
@@ -49,33 +54,62 @@ def is_header(cells: Sequence[str]) -> bool:
     return end_columns(cells) in ((0, 1), (1, 0), (1, 2)) and not {"from", "to"} <= {*cells[1:]}
 
 
+def counts_up(cells: list[str]) -> bool:
+    return cells in ([str(start + n) for n in range(len(cells))] for start in (0, 1))
+
+
 def split(rows: list[Row], builder: Builder) -> tuple[list[str], list[Row]]:
     """Find where the links start. Above them a row is one of these:
 
     - a header that names the columns of the ends, or of a length, rate or delay
     - counts, as of nodes and links
-    - a title: one cell, or words that no other row has
+    - a title: one cell, or words that no other row has, and that don't look like the links
     """
     uses = Counter(cell for row in rows for cell in set(row.cells))
     header: list[str] = []
+    above: list[Row] = []  # the headings that could have been links
+    start = 0
     for start, row in enumerate(rows[:MOST_HEADINGS]):
         cells, named = row.cells, end_columns(row.cells)
         if named and all(uses[cells[column]] == 1 for column in named):
             return cells, rows[start + 1 :]
+        if _numbers_columns(cells, uses):  # an empty cell heads the rows' own numbers
+            return [], [Row(line, own[not cells[0] :]) for line, own in rows[start + 1 :]]
         if _SOURCE.fullmatch(plain(cells[0])) and units.heading("".join(cells[1:2])):
             raise InputError(f"line {row.line}: the header names only one end of the links.")
         if not (rest := rows[start + 1 :]):
             break
         if len(cells) > 1:
-            counts = _are_counts(row, rest)
+            counts = _are_counts(row, rest, rows[:start])
             if not (counts or _is_title(cells, rest, uses)):
-                return header, rows[start:]
+                break
+            above.append(row)
             header = [] if counts or len(cells) < len(rest[-1].cells) - 1 else cells
             builder.note(f"Line {row.line} is taken for a heading: {' '.join(cells)[:60]!r}.")
-    return header, rows[min(len(rows) - 1, MOST_HEADINGS) :]
+    links = rows[start:]
+    alike = [row for row in above if _shape(row.cells) == _shape(links[-1].cells)]
+    if len(above) > max(1, len(links)) or (len(above) > 1 and len(links) == 1) or alike[1:]:
+        raise [*alike, *above][0].error(f"is no heading, and no link like the others. {WAY_OUT}")
+    return header, links
+
+
+def _shape(cells: list[str]) -> list[str]:
+    return [re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", cell)) for cell in cells]
+
+
+def _numbers_columns(cells: list[str], uses: Counter[str]) -> bool:
+    """As pandas does, where they have no names."""
+    if not cells[0]:
+        return len(cells) > 2 and counts_up(cells[1:])
+    return len(cells) > 2 and cells[0] == "0" and uses["0"] == 1 and counts_up(cells)
 
 
 def _is_title(cells: list[str], rest: list[Row], uses: Counter[str]) -> bool:
+    is_shaped_alike = _shape(cells) in (_shape(rest[0].cells), _shape(rest[-1].cells))
+    if cells[-1].endswith("}") or (is_shaped_alike and re.search(r"\d", "".join(cells))):
+        return False
+    if any(sum(part in uses for part in cell.split(",")) > 1 for cell in cells):
+        return False  # a node and its neighbours
     if any(units.heading(cell) or plain(cell) in WEIGHT_KEYS for cell in cells[2:]):
         return not any(map(units.quantity, cells[2:]))
     if cells[2:] and len(cells) == len(rest[-1].cells) and units.quantity(cells[-1]):
@@ -90,7 +124,7 @@ def _is_title(cells: list[str], rest: list[Row], uses: Counter[str]) -> bool:
     )
 
 
-def _are_counts(row: Row, rest: list[Row]) -> bool:
+def _are_counts(row: Row, rest: list[Row], above: list[Row]) -> bool:
     """Raises an error if the row may as well be a link."""
     if not all(map(WHOLE.fullmatch, row.cells)):
         text = " ".join(row.cells)
@@ -100,16 +134,19 @@ def _are_counts(row: Row, rest: list[Row]) -> bool:
             for w in words
         )
         used = any(row.cells[0] in other.cells for other in rest)
-        return spelt and not used and bool(re.search(r"(^|[\s:=])\d+\b", text))
+        is_list = not words and len(re.findall(r"\d+", text)) > 2
+        return spelt and not (used or is_list) and bool(re.search(r"(^|[\s:=])\d+\b", text))
     numbers = list(map(int, row.cells))
     counts_rows = len(numbers) == 2 and sum(numbers) == len(rest)
     if counts_rows and len(rest[0].cells) > 2 and _has_node_rows(numbers[0], rest):
         raise rest[0].error("looks like a node. Keep only the rows of links.")
-    if all(len(other.cells) > len(numbers) for other in (rest[0], rest[-1])):
+    if _starts_ns3([*above, row], rest):
         return True
     nodes = {cell for other in rest for cell in other.cells[:2]}
     strangers = [cell not in nodes for cell in row.cells[:2]]
     counts_links = len(rest) in (*numbers[1:], 2 * numbers[1])
+    if all(len(other.cells) > len(numbers) for other in (rest[0], rest[-1])):
+        return any(strangers) or counts_links or len(nodes) in (*numbers, sum(numbers))
     counts_both = counts_links and numbers[0] == len(nodes)
     if all(strangers) and (counts_links or not any(map(WHOLE.fullmatch, nodes))):
         return True
@@ -117,9 +154,17 @@ def _are_counts(row: Row, rest: list[Row]) -> bool:
         return True
     firsts = [int(other.cells[0]) for other in rest if WHOLE.fullmatch(other.cells[0])]
     out_of_order = len(firsts) > 4 and firsts == sorted(firsts) and numbers[0] > firsts[0]
-    if counts_both or (numbers[0] == len(nodes) and out_of_order):
+    out_of_range = strangers[1] and numbers[1] > len(nodes) + 1
+    if counts_both or (numbers[0] == len(nodes) and (out_of_order or out_of_range)):
         raise row.error("may be a link, or counts. Add a header above the links: source target")
     return False
+
+
+def _starts_ns3(head: list[Row], rest: list[Row]) -> bool:
+    """ns-3's RDMA files count nodes, switches and links, and then list the switches."""
+    rate = units.quantity("".join(rest[-1].cells[2:3]))
+    counted = head[0].cells[2:] == [str(len(head) + len(rest) - 2)]
+    return counted and len(head) <= 2 and bool(rate and rate[1])
 
 
 def _has_node_rows(count: int, rows: list[Row]) -> bool:

@@ -2,10 +2,17 @@
 
 import re
 
+from nps2.errors import InputError
 from nps2.topologies.readers import units
 from nps2.topologies.readers.builder import Builder, number
 from nps2.topologies.readers.tables import values
-from nps2.topologies.readers.tables.headings import MOST_HEADINGS, NUMBER, Row, end_columns
+from nps2.topologies.readers.tables.headings import (
+    MOST_HEADINGS,
+    NUMBER,
+    Row,
+    counts_up,
+    end_columns,
+)
 
 NO_LINK = re.compile(
     r"|[-–—x×∞]|-1|0+([.,]0*)?(e[-+]?0+)?|inf|infinity|nan|n/?a|none|null", re.IGNORECASE
@@ -14,7 +21,8 @@ NINES = re.compile(
     r"9{1,3}([.,' \u00a0\u202f]?999)+([.,]0*)?|999([.,]0*)?|9\.99+0*e\+?0?[2-9]", re.I
 )
 NOT_SQUARE = "heads a matrix that doesn't have one row, one column and plain numbers for each node."
-FAR = 50  # times the longest link: such a value stands for none
+FAR, WELL_BEYOND = 50, 3  # times the longest link: such a value stands for none, and so does 99
+ROUND = {99, *(10**power for power in range(2, 10))}
 
 
 def read(rows: list[Row], builder: Builder) -> bool:
@@ -33,6 +41,9 @@ def read(rows: list[Row], builder: Builder) -> bool:
             return True
         if start and any(map(NUMBER.fullmatch, rows[start - 1].cells[2:])):
             break  # that row is no title, and has had its chance as the labels
+    size = len(rows[0].cells) if rows else 0
+    if 3 < size < len(rows) and _square(rows[:size], None):
+        raise rows[size].error("follows a matrix. Keep one matrix in a file, and nothing else.")
     return False
 
 
@@ -48,8 +59,7 @@ def _labels(row: Row, below: list[Row]) -> bool:
     labels, corner = heads[-len(below) :], "".join(heads[: -len(below)])
     if labels != firsts or len({*labels}) < len(labels) or NUMBER.fullmatch(corner):
         return False
-    counts = labels in ([str(n + first) for n in range(len(labels))] for first in (0, 1))
-    return counts or [corner] != below[0].cells[1:2]
+    return counts_up(labels) or [corner] != below[0].cells[1:2]
 
 
 def _square(rows: list[Row], above: Row | None) -> tuple[str, list[str], list[list[str]]] | None:
@@ -109,6 +119,27 @@ def _is_triangular(grid: list[list[str]]) -> bool:
     return any(all(NO_LINK.fullmatch(grid[p[side]][p[1 - side]]) for p in pairs) for side in (0, 1))
 
 
+def _infinity(cells: dict[tuple[int, int], str], size: int, diagonal: str, is_rate: bool) -> str:
+    """The value that stands for no link, if one does."""
+    sizes = {_size(cell): cell for cell in cells.values()}
+    if len(sizes) < 2:
+        return ""
+    next_most, most = sorted(sizes)[-2:]
+    if (sizes[most] == diagonal and most > 1) or (NINES.fullmatch(sizes[most]) and most > 999):
+        return sizes[most]
+    if is_rate or len(set(map(frozenset, cells))) < size * (size - 1) / 2:
+        return ""  # it has another way to say so
+    if NINES.fullmatch(sizes[most]) or most >= (WELL_BEYOND if most == 99 else FAR) * next_most:
+        return sizes[most]
+    pairs = {frozenset(place) for place, cell in cells.items() if _size(cell) == most}
+    if most in ROUND and len(pairs) > 1:
+        raise InputError(
+            f"in this matrix, {sizes[most]} may be a link's value or stand for no link. "
+            "Put 0 where there is none, or list the links with a header: source target km"
+        )
+    return ""
+
+
 def _add(
     rows: list[Row], corner: str, labels: list[str], grid: list[list[str]], builder: Builder
 ) -> None:
@@ -119,20 +150,17 @@ def _add(
         for j, cell in enumerate(line)
         if i != j and not NO_LINK.fullmatch(cell)
     }
-    sizes = sorted({*cells.values()}, key=_size)
-    if len(sizes) > 1:
-        most = _size(sizes[-1])
-        next_most = max((size for size in map(_size, sizes) if size < most), default=most)
-        on_diagonal = sizes[-1] == grid[0][0] and most > 1
-        if NINES.fullmatch(sizes[-1]) or most >= FAR * next_most or on_diagonal:
-            builder.note(f"{sizes[-1]} is taken to mean that there is no link.")
-            cells = {place: cell for place, cell in cells.items() if _size(cell) < most}
+    named = units.heading(corner)
+    is_rate = bool(named and named.kind is units.Kind.MBIT)
+    if infinity := _infinity(cells, size, grid[0][0], is_rate):
+        builder.note(f"{infinity} is taken to mean that there is no link.")
+        cells = {place: cell for place, cell in cells.items() if _size(cell) < _size(infinity)}
     is_binary = all(number(cell) == 1 for cell in cells.values())
     if len(cells) == size * (size - 1) and not is_binary:
         builder.note("Every pair has a value, so each is a link. Put 0 where there is none.")
     cells = {(i, j): cell for (i, j), cell in cells.items() if i < j or (j, i) not in cells}
     given = [(rows[i].line, cell) for (i, _), cell in cells.items()]
-    if named := units.heading(corner):
+    if named:
         measures = values.numbers(given, named.kind)
     else:
         measures = [""] * len(given) if is_binary else values.unnamed(given, "The matrix", builder)

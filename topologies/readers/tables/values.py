@@ -12,6 +12,8 @@ from nps2.topologies.readers import units
 from nps2.topologies.readers.builder import AVAILABILITY_KEYS, WEIGHT_KEYS, Builder, plain
 from nps2.topologies.readers.tables.headings import NUMBER, Row
 
+SETTING = re.compile(r"(\w+)=(\S+)")  # as in bw=10
+
 Cells = Sequence[tuple[int, str]]  # each with its line
 
 
@@ -22,7 +24,10 @@ def read(
     spare = max(ends) + 1 + (ends == (0, 2) and not header)
     if all(row.cells[-1].endswith("}") for row in rows):  # networkx's write_edgelist
         return [_literal(row.cells[spare:]) for row in rows]
-    found: list[dict[str, Any]] = [{} for _ in rows]
+    found: list[dict[str, Any]] = [
+        {each[1]: each[2] for each in map(SETTING.fullmatch, row.cells[spare:]) if each}
+        for row in rows
+    ]
     for column in range(max(len(row.cells) for row in rows)):
         name = "".join(header[column : column + 1])
         cells = [(row.line, "".join(row.cells[column : column + 1])) for row in rows]
