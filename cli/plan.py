@@ -58,6 +58,8 @@ def _report(plan: Plan, group: Group, reliability: Reliability) -> dict[str, Any
     from nps2.controller.planning.figures.bound import lower_bound  # scipy is slow to import
 
     topology, down, bound = plan.topology, downtime(plan, reliability), lower_bound(plan)
+    # It is for all failures that leave a way, and a plan may have been let off some.
+    is_bound = bound <= plan.link_hops + 1e-6 and not (plan.max_ms and plan.overlap)
     return {
         "version": FORMAT_VERSION,
         "topology": {
@@ -89,8 +91,7 @@ def _report(plan: Plan, group: Group, reliability: Reliability) -> dict[str, Any
         "link_hops": {
             "coding": plan.link_hops,
             "duplication": round(copying(plan, Weight.HOPS).link_hops),
-            # It is for all failures that leave a way, and a plan may have been let off some.
-            "lower_bound": round(bound, 3) if bound <= plan.link_hops + 1e-6 else None,
+            "lower_bound": round(bound, 3) if is_bound else None,
         },
         "downtime_s": down and asdict(down),
         "notes": list(_notes(plan, group)),
@@ -118,14 +119,14 @@ def _notes(plan: Plan, group: Group) -> Iterator[str]:
 
 def _print(plan: Plan, group: Group, report: dict[str, Any]) -> None:
     topology, n, t = plan.topology, len(plan.paths), plan.failures
-    shown = {"km": ",.0f", "ms": ".2f"} | ({"mbit": ",g"} if report["mbit"] else {})
+    shown = {"km": ",.0f", "ms": ".2f"} | ({"mbit": ",.10g"} if report["mbit"] else {})
     table = display.table(">path", ">hops", ">km", ">ms", *[">Mbit/s"] * ("mbit" in shown), "route")
     for number, path in enumerate(report["paths"], 1):
         figures = (
             "–" if path[key] is None else format(path[key], form) for key, form in shown.items()
         )
         table.add_row(str(number), str(path["hops"]), *figures, " – ".join(path["labels"]))
-    carried = f", or {report['mbit']:,.4g} Mbit/s" if report["mbit"] else ""
+    carried = f", or {round(report['mbit'], 3):,.10g} Mbit/s" if report["mbit"] else ""
     lines = [
         f"Capacity {plan.promise}: {plan.needed}/{n} = {report['capacity']:.3f}{carried}",
         f"Delay skew: {'unknown' if plan.skew_ms is None else f'{plan.skew_ms:.2f} ms'}",
@@ -140,6 +141,9 @@ def _print(plan: Plan, group: Group, report: dict[str, Any]) -> None:
         lines += [f"  {' + '.join(failure)}" for failure in plan.fatal[:SHOWN_FATAL]]
         if more := plan.fatal[SHOWN_FATAL:]:
             lines.append(f"  and {len(more):,} more, which --json lists")
+    if risks := [f"{name} ({plural(len(links), 'link')})" for name, links in plan.risks.items()]:
+        rest = f", and {len(risks) - SHOWN_FATAL:,} more" * (len(risks) > SHOWN_FATAL)
+        lines.append(f"Risks: {', '.join(risks[:SHOWN_FATAL])}{rest}")
     lines += [f"Note: {note}" for note in report["notes"]]
     how = (
         "as given" if group.route else f"{'by' if plan.overlap else 'of least total'} {plan.weight}"

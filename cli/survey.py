@@ -49,9 +49,10 @@ def run(options: argparse.Namespace) -> None:
     )
     for pair in found:
         table.add_row(pair.source, pair.sink, str(pair.disjoint), *_cells(pair, group.failures))
-    against = plural(group.failures, "failure")
+    within = f", with no path over {group.max_ms:g} ms" if group.max_ms else ""
+    against = plural(group.failures, "failure") + within
     title = f"{topology.name}: {plural(len(found), 'pair')}, against {against}"
-    print(title, "", display.text(table), "", *_summary(found), sep="\n")
+    print(title, "", display.text(table), "", *_summary(found, group), sep="\n")
 
 
 def _cells(pair: Pair, failures: int) -> list[str]:
@@ -63,13 +64,15 @@ def _cells(pair: Pair, failures: int) -> list[str]:
     return [plan, f"{pair.coding:.1f}", f"{pair.copying:.0f}", saving, survives]
 
 
-def _summary(pairs: Sequence[Pair]) -> Iterator[str]:
+def _summary(pairs: Sequence[Pair], group: Group) -> Iterator[str]:
+    within = f" within {group.max_ms:g} ms" if group.max_ms else ""
+
     def share(count: int) -> str:
         return f"{plural(count, 'pair')} ({count / len(pairs):.0%})"
 
     kinds = Counter(pair.overlap for pair in pairs)
     yield f"Disjoint paths protect {share(kinds[False])}."
-    yield f"Overlapping paths protect {share(kinds[True])} against all that leaves a way."
+    yield f"Overlapping paths protect {share(kinds[True])} against all that leaves a way{within}."
     if kinds[None]:
         yield f"There is no plan for {share(kinds[None])}."
     savings = [pair.saving for pair in pairs if pair.saving > 0]

@@ -1,6 +1,7 @@
 """Errors that a user can act on. A bad frame from the network is counted instead."""
 
 import json
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,7 +26,9 @@ def advice(**settings: object) -> str:
     """Settings as the user would type them: keywords in Python, and flags in a command."""
     if spelling() == "flags":
         flags = {f"--{name.replace('_', '-')}": value for name, value in settings.items()}
-        return " ".join(f if value is True else f"{f} {value}" for f, value in flags.items())
+        return " ".join(
+            f if value is True else f"{f} {shlex.quote(str(value))}" for f, value in flags.items()
+        )
     shown = {n: json.dumps(v) if isinstance(v, str) else v for n, v in settings.items()}
     return ", ".join(f"{name}={value}" for name, value in shown.items())
 

@@ -216,8 +216,8 @@ class Search:
 
     def _capacity(self, rates: Mapping[int, float]) -> float:
         """The most Mbit/s that survive the known failures, if paths could have any rates."""
-        ceiling = len(rates) * max(rates.values())  # for ways whose links have no rate
-        for least in sorted(set(rates.values()))[1:]:
+        ceiling = MAX_PATHS * sum(rates.values())  # for ways whose links have no rate
+        for least in sorted({*rates.values(), inf})[1:]:
             self._demand(list(self._rows), mask_of(link for link in rates if rates[link] < least))
         while True:
             avoiding, crossing = self._avoiding(), self._crossing(rates)

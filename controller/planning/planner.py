@@ -99,7 +99,9 @@ def _plan(topology: Topology, source: Ends, sink: Ends, group: Group) -> Plan:
     if both := [topology.names[node] for node in sources if node in sinks]:
         raise InputError(f"{both[0]} can't be both a source and a sink.")
     if group.max_ms and not group.route and _known(Weight.DELAY, topology) is Weight.HOPS:
-        raise InputError(f"{topology.name} gives no delays or lengths, so none can be kept to.")
+        raise InputError(
+            f"{topology.name} lacks delays and lengths for some links, so none can be kept to."
+        )
     weight, shared = _known(group.weight, topology), risks.resolve(group.risks, topology)
     blank = Plan(topology, tuple(sources), tuple(sinks), (), group.disjoint, weight, group.failures)
     blank = replace(blank, risks=shared, max_ms=group.max_ms)

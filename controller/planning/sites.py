@@ -2,6 +2,7 @@
 
 from pydantic import Field, field_validator
 
+from nps2.controller.planning.flow import TooFewPathsError
 from nps2.controller.planning.own_planner import plan_by
 from nps2.controller.planning.planner import plan_for, routes
 from nps2.controller.planning.plans import Plan
@@ -29,11 +30,13 @@ class Sites(Settings):
     def plan(self, group: Group, planner: str | None = None) -> Plan:
         topology = self.load(group)
         ends = self._ends(topology, group)
-        return (
-            plan_by(planner, topology, *ends, group)
-            if planner
-            else plan_for(topology, *ends, group)
-        )
+        try:
+            if planner:
+                return plan_by(planner, topology, *ends, group)
+            return plan_for(topology, *ends, group)
+        except TooFewPathsError as error:  # perhaps because of how the file was read
+            notes = (f"Note: {note}" for note in topology.notes)
+            raise TooFewPathsError("\n".join([str(error), *notes])) from None
 
     def load(self, group: Group) -> Topology:
         name = self.topology or f"parallel:{group.count or 6}"

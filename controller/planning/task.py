@@ -149,7 +149,10 @@ class Task:
         """Those of the links that paths may take, unless they are all the same."""
         links = dict.fromkeys(link for arcs in self._ways.arcs.values() for _, link in arcs)
         rates = {link: rate for link in links if (rate := self._topology.links[link].mbit)}
-        return rates if len(set(rates.values())) > 1 else {}
+        hosts = {node.id for node in self._topology.nodes if node.is_host}
+        others = (self._topology.links[link] for link in links.keys() - rates.keys())
+        has_unlimited = any(hosts.isdisjoint((link.a, link.b)) for link in others)
+        return rates if len(set(rates.values())) + has_unlimited > 1 else {}
 
     @cached_property
     def _flow(self) -> FlowNetwork:

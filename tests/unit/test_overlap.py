@@ -18,6 +18,7 @@ from nps2.controller.planning.figures.downtime import YEAR, Reliability, downtim
 from nps2.controller.planning.planner import plan_for
 from nps2.settings import Group
 from nps2.topologies import Link, Node, load, risks
+from nps2.topologies.readers import parse
 from nps2.topologies.sources import hub_keys
 
 SMALL = [graph for graph in nx.graph_atlas_g()[2:209] if nx.is_connected(graph)]
@@ -228,7 +229,34 @@ def test_a_table_of_risks(text, encoding, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "risk,a,b\n", "west\n", "west,Seattle,Denver\n,Denver,Seattle"]
+    "text",
+    [
+        "source,target,km,conduit_id\na,b,10,7\nc,d,12,7\ne,f,9,\n",
+        "id,srlg_id,source,target\n1,7,a,b\n2,7,c,d\n",
+        "name,source,target,duct\nL1,a,b,7\nL2,c,d,7\n",
+        "source,target,duct1,duct2\na,b,1,7\nc,d,2,7\n",
+        'source,target,srlg\na,b,"1,7"\nc,d,2;7\n',
+        "risk,source,target\n7,a,b,c,d\n",
+        "duct7,a,b\n7,a,b\n7,c,d\n",
+    ],
+)
+def test_no_column_of_risks_is_passed_over(text, tmp_path):
+    (file := tmp_path / "risks.csv").write_text(text)
+    assert ",".join(risks.table(str(file))["7"]) == "a,b,c,d"
+
+
+def test_a_link_with_no_rate_counts_as_unlimited():
+    topology = parse("source,target,bw\nS,D,10\nD,T,10\nS,A,\nA,T,\nS,B,\nB,T,\n", "test")
+    found = plan(topology, "S", "T", failures=1, overlap=True)
+    assert [path.mbit for path in found.paths] == [None, None]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("", "risk,a,b\n", "west\n", "west,Seattle,Denver\n,Denver,Seattle", '{"west": ["a-b"]}'),
+        *("source,target,owner,tube\na,b,us,7", "source,target,km\na,b,7"),
+    ],
 )
 def test_a_table_that_names_no_risk_is_refused(text, tmp_path):
     (file := tmp_path / "risks.csv").write_text(text)

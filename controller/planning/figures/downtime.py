@@ -24,7 +24,9 @@ NEGLIGIBLE = 1e-24  # a chance
 
 
 class Reliability(Settings):
-    km_per_cut: float = Field(450, gt=0, description="the length of link that is cut once a year")
+    km_per_cut: float = Field(
+        450, ge=0.001, description="the length of link that is cut once a year"
+    )
     repair_hours: float = Field(24, gt=0, description="how long a cut lasts")
     availability: float | None = Field(
         None, ge=0.5, le=1, description="of a link with neither a length nor its own"
