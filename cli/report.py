@@ -31,6 +31,7 @@ def show(results: Results) -> None:
             table.add_row(case, protection, *estimates)
     console.print(table)
     for failure in summary.failures(results):
-        console.print(f"\n{failure.title}\nThe end of its log, {failure.file}:")
-        console.print(*(f"  {line}" for line in failure.log.splitlines()[-LAST_WORDS:]), sep="\n")
+        console.print(f"\n{failure.title}")
+        if lines := [f"  {line}" for line in failure.log.splitlines()[-LAST_WORDS:]]:
+            console.print(f"The end of its log, {failure.file}:", *lines, sep="\n")
     console.print(f"\nThe report: {results.directory / 'report.html'}")

@@ -87,7 +87,9 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            problems = [cls._explain(problem) for problem in error.errors()]
+            # A list also counts as too short when its items are wrong.
+            found = [p for p in error.errors() if p["type"] != "too_short" or not p["input"]]
+            problems = map(cls._explain, found or error.errors())
             prefix = f"{origin}: " if origin else ""
             raise InputError("\n".join(prefix + problem for problem in problems)) from None
 
@@ -120,7 +122,7 @@ class Settings(BaseModel):
             return f"{key}: this setting is required."
         if problem["type"] == "value_error":
             return f"{key}: " * bool(key) + str(problem["ctx"]["error"])
-        wanted = problem["msg"].removeprefix("Input ")
+        wanted = problem["msg"].removeprefix("Input ").replace("valid tuple", "list")
         return f"{key}: {wanted[0].lower()}{wanted[1:]}, not {problem['input']!r}."
 
     @classmethod

@@ -5,8 +5,9 @@ import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from importlib import import_module
+from modulefinder import ModuleFinder
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,15 @@ def beside(name: str, directory: Path) -> str:
     file, choice = split(name)
     found = next((path for path in (directory / file, Path(file)) if path.is_file()), None)
     return name if found is None else str(found.absolute()) + f":{choice}" * bool(choice)
+
+
+def with_siblings(file: Path) -> list[Path]:
+    """It, and what it imports from its own folder."""
+    finder = ModuleFinder([str(file.parent)])
+    with suppress(SyntaxError, ValueError, ImportError, OSError):  # running it will say so
+        finder.run_script(str(file))
+    found = (getattr(module, "__file__", None) for module in finder.modules.values())
+    return sorted({file, *(Path(name) for name in found if name and name.endswith(".py"))})
 
 
 @contextmanager

@@ -35,10 +35,11 @@ def plan_by(
     with user_code.function(planner, "routes") as routes:
         asked = {name: extras[name] for name in signature(routes).parameters if name in extras}
         found = routes(_graph(topology, {*sources, *sinks}), source, sink, **asked)
+        found = () if found is None else found
         given = [_spelt(topology, route) for route in islice(found, MAX_PATHS + 1)]
     try:
-        if not given:
-            raise InputError("it gave no route.")
+        if not given or given[0] in topology.names.values():
+            raise InputError("it gave no route. Return a list of routes, each a list of names.")
         return plan_for(topology, sources, sinks, group.but(paths=None, route=given))
     except InputError as error:
         raise InputError(f"{planner}: {error}") from None

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
 from nps2.topologies import Topology, layout
 from nps2.topologies.graph import NodeId
 
-REACHES = (4, 8)  # points from a node to its name
+REACHES = (4, 8, 16, 26)  # points from a node to its name
+NEAR = 8  # a name that is further off has a line to its node
 SIDES = ((1, 1), (0, 1), (1, 0), (-1, 1), (1, -1), (0, -1), (-1, 0), (-1, -1))
 _STEPS = np.linspace(0, 1, 81)[:, None]
 
@@ -59,7 +61,7 @@ class Map:
                 ha="center", va="center", zorder=2.5, **look,
             )  # fmt: skip
             box = text.get_window_extent()
-            places: dict[tuple[float, int], tuple[tuple[float, float], Bbox]] = {}
+            places: dict[tuple[float, int], tuple[tuple[float, float], Bbox, int]] = {}
             for reach, (x, y) in ((reach, side) for reach in REACHES for side in SIDES):
                 gap = reach * point / np.hypot(x, y)
                 shift = x * (gap + box.width / 2), y * (gap + box.height / 2)
@@ -68,13 +70,21 @@ class Map:
                 outside = not (room.contains(*there.min) and room.contains(*there.max))
                 away = np.hypot(*(dots - np.clip(dots, there.min, there.max)).T)
                 rivals = (away < away[list(self.at).index(node)] + point).sum() - 1
-                cost = 20 * bool(crossed) + crossed / 2 + reach + 60 * rivals
+                cost = (
+                    60 * bool(crossed) + crossed / 2 + reach + (60 if reach <= NEAR else 8) * rivals
+                )
                 cost += 1000 * (outside + sum(map(there.overlaps, taken)))
-                places[cost, len(places)] = shift, there
-            shift, there = places[min(places)]
+                places[cost, len(places)] = shift, there, reach
+            shift, there, reach = places[min(places)]
             text.xyann = shift[0] / point, shift[1] / point
             text.set_bbox(paper)
             taken.append(there)
+            if reach > NEAR:
+                dot = dots[list(self.at).index(node)]
+                lead = dot + (np.clip(dot, there.min, there.max) - dot) * _STEPS
+                ends = self._axes.transData.inverted().transform(lead[[0, -1]])
+                self._axes.add_artist(Line2D(*ends.T, color="0.3", linewidth=0.4, zorder=2.4))
+                ink = np.concatenate([ink, lead])
 
     def _curve(self, index: int, bow: float) -> np.ndarray:
         link = self._topology.links[index]

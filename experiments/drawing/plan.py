@@ -21,9 +21,10 @@ CROSS: dict[str, Any] = {"marker": "X", "color": "black", "mec": "white", "ms": 
 def picture(plan: Plan, cuts: Collection[int] = (), narrow: bool = False) -> Figure:
     """Call it, and save the figure, under STYLE. `cuts` are links to mark.
 
-    It is two columns of a paper wide, or one if it is to be `narrow` and has few nodes.
+    It is two columns of a paper wide, or one if it is to be `narrow` and has little to show.
     """
-    width = 3.4 if narrow and len(plan.topology.nodes) <= 12 else 7
+    is_plain = len(plan.topology.nodes) <= 12 and max(plan.uses.values()) <= 2
+    width = 3.4 if narrow and is_plain else 7
     columns = round(width / 1.75)
     height = width * aspect(plan.topology) + 0.4 + 0.17 * (len(plan.paths) // columns + 1)
     figure = Figure(figsize=(width, height), layout="constrained")

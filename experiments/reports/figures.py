@@ -15,6 +15,13 @@ from nps2.schedule import Scheme
 
 MOST_ROWS, MOST_FIGURES = 36, 6  # in one figure, and for one measure
 FEW = 10  # trials, which are then shown singly too
+UNITS = {
+    **dict.fromkeys(("network.delay", "network.bfd_ms", "group.max_ms"), " (ms)"),
+    **dict.fromkeys(("traffic.seconds", "group.reprotect"), " (s)"),
+    "group.rate": " (Mbit/s)",
+    "group.mtu": " (bytes)",
+    "traffic.rate": " (packets/s)",
+}
 SINGLE: dict[str, Any] = {"marker": ".", "markersize": 3, "linestyle": "none", "alpha": 0.6}
 
 
@@ -86,7 +93,7 @@ def _curves(
     trials: Sequence[Result], swept: str, metric: str, name: str, looks: style.Looks
 ) -> Figure:
     figure, keys, reach = style.figure(2.6), [], []
-    axes = figure.add_subplot(xlabel=swept.partition(".")[2])
+    axes = figure.add_subplot(xlabel=swept.partition(".")[2] + UNITS.get(swept, ""))
     for protection in dict.fromkeys(trial.protection for trial in trials):
         points, look = (
             {},
@@ -106,7 +113,8 @@ def _curves(
         ideal = sorted({(t.sweep[swept], 1 - t.failures / t.paths) for t in trials})
         keys += axes.plot(*zip(*ideal, strict=True), "k:", label="(n−t)/n", zorder=3)
     axes.set_ylabel(fill(style.scale(axes, "y", reach, name), 30))
-    axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    whole = all(type(trial.sweep[swept]) is int for trial in trials)
+    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
     style.legend(figure, keys)
     style.tidy(axes)
     return figure

@@ -44,7 +44,10 @@ def write(results: Results) -> None:
         codes=results.record.get("codes", {}),
         totals=totals,
         over_time=over_time,
-        network=network.get("network"),
+        networks=list(
+            zip(["", *results.record.get("own_plans", ())], network.values(), strict=False)
+        ),
+        losing_pairs=summary.losing_pairs(results),
         machines=results.record.get("workers") or {"": results.record.get("machine", {})},
         settings=json.dumps(settings, indent=1, ensure_ascii=False),
     )
@@ -65,6 +68,9 @@ def _network(results: Results) -> Iterator[tuple[str, Figure]]:
         paths = (plan.paths[number - 1] for event in events for number in event["cut"])
         links = {path.middle for path in paths}
     yield "network", drawing.picture(plan, links, narrow=True)
+    for number, rival in enumerate(results.record.get("own_plans", ()), 2):
+        own = stored_plan.load(results, rival) or plan
+        yield f"network-{number}", drawing.picture(own, links, narrow=True)
 
 
 def _save(name: str, figure: Figure, results: Results) -> str:

@@ -62,15 +62,25 @@ class Failure:
 
 
 def failures(results: Results) -> Iterator[Failure]:
-    """One for each protection and cause, with the log of its first trial."""
+    """One for each protection and error or warning, with the log of its first trial."""
     alike = defaultdict(list)
     for result in results.results:
-        if result.error:
-            alike[result.protection, result.error].append(result.trial)
-    for (protection, error), trials in alike.items():
+        if result.error or result.warning:
+            verb = "failed" if result.error else "has a warning"
+            alike[f"{result.protection} {verb}", result.error or result.warning].append(
+                result.trial
+            )
+    for (what, why), trials in alike.items():
         file = results.directory / "logs" / f"{trials[0]}.log"
         log = file.read_text(errors="replace") if file.is_file() else ""
-        yield Failure(f"{protection} failed in {plural(len(trials), 'trial')}: {error}", file, log)
+        yield Failure(f"{what} in {plural(len(trials), 'trial')}: {why}", file, log)
+
+
+def losing_pairs(results: Results) -> list[Result]:
+    """The trials that lost packets, of the timelines that cut each pair in turn."""
+    lines = results.settings["timelines"]
+    names = {line["name"] for line in lines if line.get("pairs_at") is not None}
+    return [result for result in results.results if result.timeline in names and result.lost]
 
 
 def cases(trials: Sequence[Result]) -> dict[str, dict[str, list[Result]]]:

@@ -58,6 +58,7 @@ def _over_time(
     case: str, first: Result, rows: Mapping[str, Sequence[Mapping[str, Any]]], looks: style.Looks
 ) -> Figure:
     shown = [key for key in PANELS if any(key in own[0] for own in rows.values())]
+    events = first.as_played
     figure = style.figure(1.3 + 0.85 * len(shown))
     grid, keys = figure.subplots(len(shown), sharex=True, squeeze=False).flatten(), {}
     for axes, key in zip(grid, shown, strict=True):
@@ -74,11 +75,11 @@ def _over_time(
             axes.set_ylabel(style.scale(axes, "y", reach, PANELS[key]).replace(" scale", ""))
         else:
             axes.set(ylabel=PANELS[key], ylim=(0, 100 if key == "lost" else None))
-        for event in first.events if len(first.events) <= MOST_LINES else ():
+        for event in events if len(events) <= MOST_LINES else ():
             axes.axvline(event.at, color="0.5", linewidth=0.6, zorder=1)
         style.tidy(axes)
     for action, mark in MARKS.items():
-        if times := [event.at for event in first.events if event.action == action]:
+        if times := [event.at for event in events if event.action == action]:
             above: dict[str, Any] = {"transform": grid[0].get_xaxis_transform(), "clip_on": False}
             look = {"color": "black", "marker": mark, "linestyle": "none", "markersize": 4}
             (keys[f" {action}"],) = grid[0].plot(

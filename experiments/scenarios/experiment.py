@@ -123,7 +123,8 @@ def load(name: str) -> Experiment:
     sources: dict[str, str] = {}
     for setup in (setup for setup in setups if setup.files or setup.rival.planner):
         routes = [path.links for path in setup.own_plan.paths] if setup.rival.planner else []
-        texts = [sources.get(setup.rival.name), routes, *map(read_text, setup.files)]
+        files = (file for own in setup.files for file in user_code.with_siblings(own))
+        texts = [sources.get(setup.rival.name), routes, *map(read_text, files)]
         sources[setup.rival.name] = _digest(repr(texts))
     fingerprint = _digest(scenario.model_dump_json(exclude_unset=True) + networks + shared)
     return Experiment(scenario, setups, fingerprint, _digest(repr(own)), sources)

@@ -7,7 +7,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -59,8 +59,16 @@ class Result:
     sweep: dict[str, Any] = field(default_factory=dict)
     recovery_ms: list[float | None] = field(default_factory=list)  # of each failure; None is never
     events: list[Happening] = field(default_factory=list)
+    late_ms: list[float] = field(default_factory=list)  # of each event
+    warning: str | None = None  # why its figures may mislead
     worker: str | None = None  # where it ran, on a cluster
     error: str | None = None  # why it couldn't be run
+
+    @property
+    def as_played(self) -> list[Happening]:
+        """The events, at the times when they did happen."""
+        pairs = zip(self.events, self.late_ms or [0.0] * len(self.events), strict=False)
+        return [replace(event, at=event.at + late / 1000) for event, late in pairs]
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,10 @@ class Results:
         try:
             record = json.loads(file.read_text("utf-8-sig"))
             if (version := record["version"]) == FORMAT_VERSION and record["settings"]["traffic"]:
-                return cls(directory, record, _TRIALS.validate_python(record.pop("trials")))
+                trials = _TRIALS.validate_python(record.pop("trials"))
+                if not {t.protection for t in trials} <= {*record["settings"]["protections"]}:
+                    raise ValueError
+                return cls(directory, record, trials)
         except OSError as error:
             raise InputError(f"Can't read {file}: {error.strerror}.") from None
         except (ValueError, KeyError, TypeError, RecursionError):
@@ -183,12 +194,16 @@ class Results:
         same = stored and stored.record.get("fingerprint") == record["fingerprint"]
         if not (stored and same and stored.record.get("links") in (None, record["links"])):
             raise InputError(f"{directory} holds other files or another run. Name a new folder.")
-        run = {result.protection for result in stored.results if not result.error}
         for name, digest in stored.record.get("sources", {}).items():
-            if name in run and record["sources"].get(name) != digest:
+            own = [result for result in stored.results if result.protection == name]
+            if not own or record["sources"].get(name) == digest:
+                continue
+            if not any(result.error or result.warning for result in own):
                 raise InputError(
                     f"{name} has changed since its trials in {directory}. Name a new folder."
                 )
+            for result in own:  # it has been mended, and trials of two versions mustn't mix
+                del stored._trials[result.trial]
         stored.record["sources"] = record["sources"]
         return stored
 

@@ -1,7 +1,8 @@
 """Runs an experiment's trials. Each kind of traffic gets the trial's timeline to itself."""
 
+import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from nps2.errors import Error
 from nps2.experiments.lab import machine
 from nps2.experiments.lab.lab import AGENT_HOSTS, Lab
 from nps2.experiments.lab.testbed import Testbed
+from nps2.experiments.rivals import BUNDLED
 from nps2.experiments.scenarios import stored_plan
 from nps2.experiments.scenarios.experiment import Experiment, Setup, Trial
 from nps2.experiments.scenarios.results import Happening, Outcome, Result, Results
@@ -23,6 +25,8 @@ from nps2.plugin.system.processes import wait_until
 from nps2.settings import End
 
 LONGEST_LOG = 200_000  # characters: its start and its end
+TOO_LATE = 100  # ms, for an event
+_SWALLOWED = re.compile(r"^Traceback .*\n(?: .*\n)*(.+)", re.MULTILINE)  # Ryu logs it and goes on
 
 
 def begin(experiment: Experiment, directory: Path) -> Results:
@@ -33,6 +37,11 @@ def begin(experiment: Experiment, directory: Path) -> Results:
         "settings": experiment.scenario.model_dump(mode="json", exclude={"group": {"scheme"}}),
         "machine": machine.describe(),
         "plan": stored_plan.dump(experiment.setups[-1].plan),
+        "own_plans": {  # at the sweep's last point
+            setup.rival.name: stored_plan.dump(setup.own_plan)
+            for setup in experiment.setups
+            if setup.rival.name not in BUNDLED and setup.own_plan.paths != setup.plan.paths
+        },
     }
     return Results.begin(directory, record)
 
@@ -85,7 +94,14 @@ class _Labs:
     def __init__(self, setup: Setup) -> None:
         self.has_worked = self._is_running = False
         self.latest: Testbed | None = None
-        self._setup = setup
+        self._setup, self._logged = setup, 0
+
+    def news(self) -> str:
+        """What a user's apps have printed since this was last asked."""
+        daemon = self.latest and self.latest.controller.daemon
+        log = daemon.log() if daemon and self._setup.rival.name not in BUNDLED else ""
+        news, self._logged = log[self._logged :], len(log)
+        return news
 
     def next(self) -> Testbed:
         setup = self._setup
@@ -96,6 +112,7 @@ class _Labs:
             self.latest = kind(setup.scenario.network, setup.group, rival, setup.own_plan)
             self.latest.__enter__()
             self.has_worked = self._is_running = True
+            self._logged = 0
         return self.latest
 
     def close(self) -> None:
@@ -124,6 +141,7 @@ class _Run:
         self._labs, self._setup, self._trial = labs, setup, trial
         self._traffic = setup.scenario.traffic
         self._recorder = Recorder(self._traffic)
+        self._latest = 0.0  # ms
 
     def measure(self, captures: Path | None) -> Outcome:
         trial, coded, log = self._trial, not self._setup.rival.apps, ""
@@ -149,8 +167,12 @@ class _Run:
                     measured["capacity"] = data / max(1, data + parity)
             elif daemon := lab.controller.daemon:
                 daemon.check()
-                log += _cut(daemon.log()) * self._setup.is_fresh
-        return Outcome(replace(_blank(self._setup, trial), **measured), self._recorder.series, log)
+                log += _cut(self._labs.news())
+        warnings = [f"Its app raised {error[:200]}." for error in _SWALLOWED.findall(log)[:1]]
+        if self._latest > TOO_LATE:
+            warnings.append(f"Events came over {TOO_LATE} ms late: the machine couldn't keep up.")
+        result = replace(_blank(self._setup, trial), warning=" ".join(warnings) or None, **measured)
+        return Outcome(result, self._recorder.series, log)
 
     def _udp(self) -> dict[str, Any]:
         traffic, before = self._traffic, self._lab.bytes_carried()
@@ -160,7 +182,7 @@ class _Run:
                 stack.enter_context(UdpStream(source, sink, *job, interval=traffic.step))
                 for source, sink in self._hosts
             ]
-            events = self._play(start := streams[-1].started_at)
+            played = self._play(start := streams[-1].started_at)
             figures = [stream.wait() for stream in streams]
         histories = zip(streams, figures, strict=True)
         self._recorder.add_udp([(start - s.started_at, f.history or {}) for s, f in histories])
@@ -174,22 +196,26 @@ class _Run:
             "latency_ms": fmean(medians) if medians else None,
             "latency_p99_ms": max(f.latency_p99_ms or 0 for f in figures) if medians else None,
             "link_bytes_per_byte": carried / delivered if delivered else None,
-            "recovery_ms": self._recorder.recoveries(events),
-            "events": events,
+            "recovery_ms": self._recorder.recoveries(
+                replace(_blank(self._setup, self._trial), **played).as_played
+            ),
+            **played,
         }
 
     def _tcp(self) -> dict[str, Any]:
         times = self._traffic.seconds, self._traffic.step
         streams = [TcpStream(source, sink, *times) for source, sink in self._hosts]
-        events = self._play(start := streams[-1].started_at)
+        played = self._play(start := streams[-1].started_at)
         goodputs = [stream.goodput() for stream in streams]
         self._recorder.add_tcp([(start - stream.started_at, stream.received) for stream in streams])
-        return {"tcp_mbit": sum(goodputs), "source_mbit": goodputs, "events": events}
+        return {"tcp_mbit": sum(goodputs), "source_mbit": goodputs, **played}
 
-    def _play(self, start: float) -> Sequence[Happening]:
+    def _play(self, start: float) -> dict[str, Any]:
         faults, topology, events = self._lab.faults, self._setup.plan.topology, []
+        late: dict[float, float] = {}  # by the time that was meant, so that one failure stays one
         for step in self._trial.steps:
             time.sleep(max(0, start + step.at - time.monotonic()))
+            late.setdefault(step.at, round((time.monotonic() - start - step.at) * 1000, 1))
             links = [self._lab.links[link] for link in step.links]
             if step.impairment:
                 faults.impair((end for link in links for end in link), step.impairment)
@@ -200,7 +226,8 @@ class _Run:
             events.append(
                 Happening(step.at, step.action, list(map(topology.link_name, step.links)))
             )
-        return events
+        self._latest = max([self._latest, *late.values()])
+        return {"events": events, "late_ms": [late[event.at] for event in events]}
 
     def _settle(self) -> None:
         """Heal everything, and wait until traffic flows as it did at first."""

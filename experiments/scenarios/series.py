@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from math import ceil, inf
 from statistics import fmean
 from typing import Any
@@ -55,16 +56,19 @@ class Recorder:
     def recoveries(self, events: Sequence[Happening]) -> list[float | None]:
         """For each failure, the longest pause in arrivals that began with it. None if for good.
 
-        One that strikes while traffic is already stopped has none of its own.
+        A pause counts once. One that strikes while traffic is already stopped has none of its own.
         """
         found: list[float | None] = []
         reach = SHOWS_WITHIN + (quantile(self._latencies, 0.5) or 0) / 1000
-        for at in sorted({event.at for event in events if event.action != Action.HEAL}):
-            start = at - 2 * self._step
-            gaps = [r["longest_gap_ms"] for r in self._rows if start < r["time_s"] <= at + reach]
-            if start < self._dead_from <= at + reach:
+        times = sorted({event.at for event in events if event.action != Action.HEAL})
+        pauses = [(row["time_s"], row["longest_gap_ms"]) for row in self._rows]
+        for at, following in pairwise([*times, inf]):
+            start, end = at - 2 * self._step, min(at + reach, following - 2 * self._step)
+            gaps = [ms for began, ms in pauses if start < began <= end]
+            is_stopped = any(began <= start and began + ms / 1000 > at for began, ms in pauses)
+            if start < self._dead_from <= end:
                 found.append(None)
-            elif any(gaps) and self._dead_from > at:
+            elif any(gaps) and self._dead_from > at and not is_stopped:
                 found.append(round(max(gaps), 3))
         return found
 

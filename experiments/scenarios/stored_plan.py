@@ -23,10 +23,11 @@ def dump(plan: Plan) -> dict[str, Any]:
     return {"topology": asdict(plan.topology), "paths": paths, **shape}
 
 
-def load(results: Results) -> Plan | None:
-    """Release 1 stored none, so its plans are made again, unless that takes a file."""
+def load(results: Results, rival: str = "") -> Plan | None:
+    """The group's, or a rival's own. Release 1's are made again, unless that takes a file."""
     with suppress(InputError, ValueError, LookupError, TypeError):
-        if not (stored := results.record.get("plan")):
+        stored = results.record["own_plans"][rival] if rival else results.record.get("plan")
+        if not stored:
             return _planned_again(results)
         topology = TypeAdapter(Topology).validate_python(stored["topology"])
         paths = tuple(PlannedPath.along(topology, p["start"], p["links"]) for p in stored["paths"])

@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import combinations
 
@@ -43,10 +43,11 @@ def variants(
     )
     drawn = timeline.mttf or timeline.pairs_at is not None
     things = _things(timeline.of, plan) if drawn else {}
+    chance: list[Step] = []
     if timeline.mttf and timeline.mttr:
         if len(things) * seconds / (timeline.mttf + timeline.mttr) > MOST_FAILURES:
             raise InputError(f"mttf: it makes more failures than the limit of {MOST_FAILURES:,}.")
-        steps += _random(things, timeline.mttf, timeline.mttr, seconds, cut, seed)
+        chance += _random(things, timeline.mttf, timeline.mttr, seconds, cut, seed)
     pairs: list[list[Step]] = [[]]
     if (at := timeline.pairs_at) is not None:
         if at >= seconds or len(things) < 2:
@@ -54,7 +55,7 @@ def variants(
                 f"pairs_at: it takes two {timeline.of}, and a time before {seconds:g} s."
             )
         pairs = [[Step(at, cut, tuple({*a, *b}))] for a, b in combinations(things.values(), 2)]
-    return (tuple(sorted(steps + pair, key=lambda step: step.at)) for pair in pairs)
+    return (tuple(_together(steps + pair, chance)) for pair in pairs)
 
 
 def links_of(targets: Sequence[Target], plan: Plan) -> tuple[int, ...]:
@@ -68,6 +69,25 @@ def links_of(targets: Sequence[Target], plan: Plan) -> tuple[int, ...]:
             word = target if isinstance(target, str) else listed(target)
             found += naming.targets(plan.topology, plan.risks, [word])
     return tuple(dict.fromkeys(found))
+
+
+def _together(listed: list[Step], chance: list[Step]) -> Iterator[Step]:
+    """In order of time. Neither kind heals what the other has done to a link."""
+    done: tuple[dict[int, Step], ...] = {}, {}  # by each kind, to the links that it has spoiled
+    every = [(step, kind) for kind, steps in enumerate((listed, chance)) for step in steps]
+    for step, kind in sorted(every, key=lambda pair: pair[0].at):
+        own, other = done[kind], done[1 - kind]
+        is_heal = step.action is Action.HEAL
+        for link in step.links:
+            own[link] = step
+            if is_heal:
+                del own[link]
+        held = {link for link in step.links if link in other and not other[link].impairment}
+        if links := tuple(link for link in step.links if link not in held):
+            yield replace(step, links=links)
+        for link in links if is_heal else ():
+            if link in other:  # its impairment goes on
+                yield replace(other[link], at=step.at, links=(link,))
 
 
 def _listed(timeline: Timeline, plan: Plan, seconds: float) -> Iterator[Step]:

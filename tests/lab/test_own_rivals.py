@@ -30,6 +30,7 @@ def test_an_app_a_planner_and_a_code(tmp_path):
     with (tmp_path / "series.csv").open() as file:
         assert sum(int(row["sent"]) for row in csv.DictReader(file)) == 8 * 5000
     assert all((tmp_path / f"{name}-2.pdf").exists() for name in ("time", "latency", "recovery"))
+    assert all(len(trial["late_ms"]) == len(trial["events"]) for trial in results.trials)
 
 
 def test_ryus_own_stp_app_runs_and_broken_rivals_are_reported(tmp_path):
@@ -56,6 +57,39 @@ def test_ryus_own_stp_app_runs_and_broken_rivals_are_reported(tmp_path):
     assert "hasn't connected the two hosts" in idle["error"]
     assert (stp["error"], stp["sent"], stp["lost"] < 110) == (None, 200, True)
     assert "BLOCK" in (tmp_path / "out" / "logs" / "3.log").read_text()
+
+
+def test_an_exception_in_a_handler_is_reported_and_the_mended_app_runs_again(tmp_path):
+    (tmp_path / "backup.py").write_text("ROUTES = {}")
+    (tmp_path / "mine.py").write_text(MISTAKEN)
+    (file := tmp_path / "rivals.toml").write_text("""
+        version = 1
+        protections = ["mine"]
+        repeats = 1
+        group.paths = 3
+        traffic = { seconds = 0.5, rate = 200 }
+        timelines = [{ name = "cut", events = [{ at = 0.2, cut = [1] }] }]
+        rivals = [{ name = "mine", apps = ["mine.py"], arp = false, fresh = false }]
+    """)
+    (trial,) = experiments.run(file, tmp_path / "out").trials
+    assert "KeyError: 'spare'" in trial["warning"]
+    assert (trial["lost"] > 0, trial["recovery_ms"]) == (True, [None])
+    assert "mine.py" in (tmp_path / "out" / "report.html").read_text()
+    (tmp_path / "backup.py").write_text("ROUTES = {'spare': []}")
+    assert "KeyError" not in str(experiments.run(file, tmp_path / "out").trials[0]["warning"])
+
+
+MISTAKEN = """
+import backup
+from ryu.controller import ofp_event
+from ryu.controller.handler import MAIN_DISPATCHER, set_ev_cls
+from nps2.experiments.rivals import fixed
+
+class Mine(fixed.Fixed):
+    @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)
+    def changed(self, event):
+        backup.ROUTES["spare"]
+"""
 
 
 def nps2_with_tracebacks(*arguments):

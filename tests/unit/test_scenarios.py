@@ -6,7 +6,9 @@ import pytest
 from nps2 import Error
 from nps2.experiments.reports.summary import Estimate
 from nps2.experiments.scenarios import experiment
-from nps2.experiments.scenarios.results import Result
+from nps2.experiments.scenarios.results import Happening, Result
+from nps2.experiments.scenarios.scenario import Traffic
+from nps2.experiments.scenarios.series import Recorder
 
 
 @pytest.mark.parametrize(
@@ -81,6 +83,7 @@ def test_a_mistake_is_named_by_its_key(text, message, tmp_path):
     with pytest.raises(Error) as caught:
         experiment.load(str(file))
     assert message in str(caught.value)
+    assert "after validation" not in str(caught.value)
 
 
 def test_nps2_is_own_settings_apply_to_it_alone(tmp_path):
@@ -132,6 +135,29 @@ def test_a_link_is_mended_only_when_all_that_cut_it_is(tmp_path):
     for step in steps_of(text, tmp_path)[0][0]:
         assert down >= set(step.links) if step.action == "heal" else down.isdisjoint(step.links)
         down ^= set(step.links)
+
+
+def test_a_random_repair_undoes_nothing_that_an_event_did(tmp_path):
+    text = """
+        traffic.seconds = 50
+        [[timelines]]
+        name = "both"
+        events = [{ at = 1, cut = ["S-m1"], impair = ["S-m2"], loss = 0.5 }]
+        mttf = 1
+        mttr = 1
+    """
+    later = [step for step in steps_of(text, tmp_path)[0][0] if step.at > 1]
+    assert [step for step in later if step.action == "heal" and 0 in step.links] == []
+    actions = " ".join(step.action for step in later if 2 in step.links)
+    assert actions.count("heal") == actions.count("heal impair") > 5
+
+
+def test_a_pause_counts_for_one_failure():
+    recorder = Recorder(Traffic(seconds=2, interval=0.01))
+    quiet = {"sent": 1, "lost": 0, "bytes": 1, "latency_ms": 1, "longest_gap_ms": 5}
+    intervals = [quiet | {"longest_gap_ms": 900 if n == 55 else 5 * (n < 55)} for n in range(200)]
+    recorder.add_udp([(0, {"latencies": [], "dead_from": None, "intervals": intervals})])
+    assert recorder.recoveries([Happening(at, "cut", []) for at in (0.5, 0.55, 0.6)]) == [5, 900]
 
 
 def test_events_name_links_switches_and_risks_and_pairs_come_in_turn(tmp_path):
