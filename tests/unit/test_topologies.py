@@ -113,6 +113,18 @@ def test_cables_on_other_ports_are_two_whichever_way_they_are_written():
     assert len(links("graph { a:swp1 -- b:swp1; b:swp2 -- a:swp2 }")) == 2
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n1 2\n2 3\n",
+        "1.0 2.0 7.5\n2.0 3.0 8.5\n",
+        "source,target\n1,2.0\n2,3.0\n",
+    ],
+)
+def test_numbered_nodes_as_programs_write_them(text):
+    assert links(text) == [("1", "2", None), ("2", "3", None)]
+
+
 def test_an_unnamed_column_is_km_only_on_request():
     text = "Perth,+Australia1 Darwin,+Australia2 7\nDarwin,+Australia2 Perth,+Australia3 8\n"
     assert links(text)[0] == ("Perth,+Australia1", "Darwin,+Australia2", None)

@@ -23,7 +23,7 @@ _PORTED = re.compile(r"(.+?)(?:-eth|-p|:[A-Za-z-]*)[\d/]+")
 _CODE = re.compile(r"^[\[({]\S*[^\])}]$|^[^\[({]*[\])}],?$|\w\(['\"\w]*$|^=$")  # half a bracket
 _LEFTOVER = re.compile(r"^\W+$|[:,;]$|->| --|^- ")  # of what stood between the cells
 _PORT = re.compile(r"(?:eth|ethernet|et|swp|gi|ge|fa|te|xe|p|port)?-?\d{1,2}(?:/\d+)*", re.I)
-_FLOAT = re.compile(r"^(\d+)\.0$")
+_FLOAT = re.compile(r"\d{1,9}\.0|\d\.\d{18}e\+0\d")  # as pandas and numpy write whole numbers
 _STATES = {"connected", "exists", "adjacent", "active", "enabled"}
 _ABSENT = {"0", "false", "no"}
 _DECIMAL = re.compile(r"-\d+|-?\d*[.,]\d+")
@@ -53,8 +53,8 @@ def find(
                 "has more cells than the header. Quote names that have spaces or commas."
             )
     pairs = [(row.cells[columns[0]], row.cells[columns[1]]) for row in rows]
-    if named:  # a column that pandas once held with a gap in it
-        pairs = [(_FLOAT.sub(r"\1", a), _FLOAT.sub(r"\1", b)) for a, b in pairs]
+    if named or all(_FLOAT.fullmatch(end) for pair in pairs for end in pair):
+        pairs = [(_whole(a), _whole(b)) for a, b in pairs]
     _check_alike(rows, pairs)
     _check_single(rows, pairs)
     if not named:
@@ -146,6 +146,10 @@ def _check_single(rows: list[Row], pairs: list[Pair]) -> None:
     for row, pair in zip(rows, pairs, strict=True):
         if any(sum(part in nodes for part in re.split("[,;] ?", end)) > 1 for end in pair):
             raise row.error("looks like a node and its neighbours. Give each link a row.")
+
+
+def _whole(end: str) -> str:
+    return f"{float(end):.0f}" if _FLOAT.fullmatch(end) and float(end).is_integer() else end
 
 
 def _is_value(cell: str) -> bool:

@@ -140,7 +140,8 @@ def _are_counts(row: Row, rest: list[Row], above: list[Row]) -> bool:
     counts_rows = len(numbers) == 2 and sum(numbers) == len(rest)
     if counts_rows and len(rest[0].cells) > 2 and _has_node_rows(numbers[0], rest):
         raise rest[0].error("looks like a node. Keep only the rows of links.")
-    if _starts_ns3([*above, row], rest):
+    is_matrix_market = numbers[1:] == [numbers[0], len(rest)]  # rows, columns and entries
+    if is_matrix_market or _starts_ns3([*above, row], rest):
         return True
     nodes = {cell for other in rest for cell in other.cells[:2]}
     strangers = [cell not in nodes for cell in row.cells[:2]]
