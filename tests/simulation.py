@@ -28,9 +28,8 @@ class Way:
     damage: float = 0.0
     truncate: float = 0.0
     replay: float = 0.0  # sends the frame again, up to two seconds later
-    rate: float = (
-        inf  # Mbit/s. It queues as a lab's links do: 50 ms, or 100 frames if that is more.
-    )
+    rate: float = inf  # Mbit/s. It queues as a lab's links do: 50 ms, or `frames` if that is more.
+    frames: int = 100
     mtu: int = 9000
 
 
@@ -175,7 +174,7 @@ class Simulation:
         rate = self.ways[key].rate * 1e6 / 8
         tokens = max(0.005, 4 * FRAME / rate)
         start = max(self._busy_until[key], self.now - tokens)
-        if start + size / rate - self.now > max(0.05, 100 * FRAME / rate):
+        if start + size / rate - self.now > max(0.05, self.ways[key].frames * FRAME / rate):
             self.overflows[key] += 1
             return None
         self._busy_until[key] = start + size / rate

@@ -13,7 +13,8 @@ from nps2.settings import End, Group
 from nps2.status import Counters
 from nps2.transport.cutter import Cutter
 from nps2.transport.framing import FIRST, HEADER_SIZE, WRAP, chunk_size, templates
-from nps2.transport.press import Batch, Press
+from nps2.transport.press import Press
+from nps2.transport.ration import Ration, Sending
 from nps2.transport.throttle import Throttle
 from nps2.wire import ETHER_SIZE, Kind
 
@@ -23,7 +24,7 @@ BACKLOG_BYTES = 32 << 20  # for all connections together
 WORTH_PRESSING = 3  # rounds
 PRESS_KEPT = 1.0  # seconds without use
 
-Outgoing = list[tuple[int, bytes | Batch]]  # frames, with their paths
+Outgoing = list[Sending]
 
 
 class Distributor:
@@ -38,6 +39,7 @@ class Distributor:
         self._data = templates(Kind.DATA, group, end, generation)
         self._parity = templates(Kind.PARITY, group, end, generation)
         self.throttle = Throttle(group, group.mtu + ETHER_SIZE)
+        self._ration = Ration(self.throttle)
         self.cutters = [
             Cutter(connection, self.throttle, counters) for connection in range(group.connections)
         ]
@@ -93,7 +95,7 @@ class Distributor:
                 self._close(out, now)
         if now >= self._close_at:
             self._close(out, now)
-        return out
+        return list(self._ration.kept(out, now)) if self.throttle.written_off else out
 
     def pause(self) -> None:
         """Finish the open round at the next `transmit`, and open no more until told to."""

@@ -23,6 +23,7 @@ MEASURED_OVER = 0.25  # seconds of a standing queue, for the path's own rate
 MEMORY = 1.0  # a rate is forgotten after once or twice this and a round trip
 DISPROOF = 0.25  # seconds for a path to show that it hasn't become far slower
 FALLEN = 2  # times: a rate that falls by so much is in doubt, and one that rises so was no limit
+RATIONED = 0.3  # seconds of queue, beyond which a path that is written off is sent less
 RUN = 1.0  # how much of a standing queue's past is looked at
 
 
@@ -138,6 +139,9 @@ class Gauge:
     def is_level(self, frame: int) -> bool:
         """Whether its delay has stayed the same for long."""
         stood = self.standing and self._run[-1].arrived - self._run[0].arrived >= RUN
+        if stood and self.queue > RATIONED:  # a queue so long is being drained, and would change
+            queues = [point.queue for point in self._run]
+            return max(queues) - min(queues) < self.noise(frame)
         return stood and not self.full and self.growth() > -self.noise(frame)
 
     def rebase(self) -> None:

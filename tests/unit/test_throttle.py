@@ -66,6 +66,28 @@ def test_a_busy_machines_pauses_dont_let_a_far_slower_path_set_the_pace(seed):
     simulation.assert_all_arrived()
 
 
+def test_a_written_off_path_is_not_overfilled_and_serves_once_it_is_needed():
+    simulation = shaped(10, 10, 10, 1, paths=4).shape(frames=1000)
+    load(simulation, 16, 1)
+    for _ in range(8):
+        load(simulation, 16, 0.5)
+        assert states(simulation) == ["up", "up", "up", "slow"]
+    load(simulation, 0.5, 2)
+    assert simulation.status(End.SOURCE).margin == 2
+    simulation.cut(1, 2)
+    load(simulation, 0.5, 1)
+    simulation.assert_all_arrived()
+
+
+@pytest.mark.parametrize("delay", [0.1, 0.4])
+def test_a_written_off_path_that_becomes_fast_but_long_is_taken_back(delay):
+    simulation = shaped(10, 10, 10, 1, paths=4)
+    load(simulation, 16, 1.5)
+    load(simulation.shape(4, rate=10, delay=delay), 16, 6)
+    assert simulation.status(End.SOURCE).margin == 2
+    simulation.assert_all_arrived()
+
+
 def test_no_more_than_t_are_written_off():
     simulation = shaped(1, 1, 1, inf, inf, inf)
     assert load(simulation, 30, 3) > 3
