@@ -106,3 +106,4 @@ class AgentStatus:
     decodings: tuple[tuple[int, int], ...] = ()
     needed: int = 0  # how many of the paths must arrive
     generation: int = 0  # of the paths: it changes when they are planned round a failure
+    is_sized: bool = True  # whether each path's MTU has been found

@@ -23,6 +23,7 @@ from nps2.transport.uplink import SETTING_UP, STARTING, Uplink
 
 REVIEW_EVERY = 0.1  # seconds
 PAUSE = 0.002
+USUAL_MTU = 1500
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +52,9 @@ class Agent:
             self._ports = ports.Ports(settings.interfaces, group.mtu)
         except PermissionError:
             raise Error("An agent needs root, for its packet sockets. Run it with sudo.") from None
-        addresses = dict(enumerate(settings.addresses))
+        addresses, mtu = dict(enumerate(settings.addresses)), max(USUAL_MTU, group.mtu)
         self._taps = [
-            Tap(device, tap_mac(group.id, end, connection), addresses.get(connection))
+            Tap(device, tap_mac(group.id, end, connection), addresses.get(connection), mtu)
             for connection, device in enumerate(devices)
         ]
         self._group, self._end = group, end
@@ -170,10 +171,10 @@ class Agent:
 
     def _status(self, now: float) -> AgentStatus:
         problem = self._current_problem(now)
+        absent = tuple(f"The {self._end} has no interface {name}." for name in self._ports.absent())
         if not self._endpoint:
-            return AgentStatus(self._group.id, self._end, problem, -1, Counters())
+            return AgentStatus(self._group.id, self._end, problem, -1, Counters(), troubles=absent)
         status = replace(self._endpoint.status(now), problem=problem)
-        absent = [f"The {self._end} has no interface {name}." for name in self._ports.absent()]
         status = replace(status, troubles=(*status.troubles, *absent))
         if uplink := self._uplink:
             told = [uplink.problem] * (uplink.problem not in {"", problem, *STARTING})

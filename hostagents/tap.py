@@ -27,8 +27,8 @@ FRAME_COST = 256  # counted for each frame, so that a batch of small ones is sho
 
 
 class Tap:
-    def __init__(self, device: str, mac: str, address: str | None = None) -> None:
-        """Open NAME or NAME@NETNS. If it doesn't exist, it is made with `mac` until closed."""
+    def __init__(self, device: str, mac: str, address: str | None, mtu: int) -> None:
+        """Open NAME or NAME@NETNS. A new one is made with `mac` and `mtu`, until closed."""
         name, _, namespace = device.partition("@")
         if not 0 < len(name.encode()) < 16:
             raise Error(f"A TAP device's name has 1 to 15 characters, unlike {name!r}.")
@@ -36,18 +36,18 @@ class Tap:
         try:
             path = Path("/run/netns") / namespace  # an absolute path stands for itself
             with linux.network_namespace(path) if namespace else nullcontext():
-                self._open(name, mac, address)
+                self._open(name, mac, address, mtu)
         except OSError as error:
             raise Error(f"Can't open the TAP device {device}: {error.strerror}.") from None
 
-    def _open(self, name: str, mac: str, address: str | None) -> None:
+    def _open(self, name: str, mac: str, address: str | None, mtu: int) -> None:
         is_new = name not in {existing for _, existing in socket.if_nameindex()}
         self.fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
         self._device = io.FileIO(self.fd, "r+")
         flags = IFF_TAP | IFF_NO_PI | IFF_VNET_HDR
         fcntl.ioctl(self.fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
         fcntl.ioctl(self.fd, TUNSETOFFLOAD, TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6)
-        options = ["address", mac] if is_new else []
+        options = ["address", mac, "mtu", mtu] if is_new else []
         linux.run("ip", "link", "set", "dev", name, *options, "txqueuelen", QUEUE, "up")
         if address:
             linux.run("ip", "address", "replace", address, "dev", name)

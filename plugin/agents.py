@@ -45,7 +45,7 @@ class Agents:
         return next((status.problem for status in self.status().values() if status.problem), "")
 
     def wait_ready(self, timeout: float = 20) -> None:
-        """Wait until traffic can flow, and has had the time to be heard on every path.
+        """Wait until traffic can flow, and has had the time to be heard and sized on every path.
 
         If the controller says why it has no paths, that is raised at once.
         """
@@ -80,8 +80,9 @@ class Agents:
         wait_until(seen, f"The agents don't see the paths {'up' if up else 'fail'}.", timeout)
 
     def _all_up(self) -> bool:
-        paths = (path for status in self.status().values() for path in status.paths)
-        return all(path.state is PathState.UP for path in paths)
+        statuses = self.status().values()
+        are_up = all(path.state is PathState.UP for status in statuses for path in status.paths)
+        return are_up and all(status.is_sized for status in statuses)
 
     def stop(self) -> None:
         for daemon in self.daemons.values():

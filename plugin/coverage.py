@@ -10,7 +10,7 @@ from nps2.errors import InputError
 from nps2.hostagents import linux
 from nps2.hostagents.agent import tap_mac
 from nps2.plugin.system.processes import configure, inside, namespace
-from nps2.settings import End
+from nps2.settings import End, Group
 
 Prefix = IPv4Network | IPv6Network
 Undo = Callable[..., object]  # takes a function and its arguments, to be called later
@@ -18,13 +18,14 @@ Undo = Callable[..., object]  # takes a function and its arguments, to be called
 TABLES = 0x4E500000  # a group's routing table is this plus its id
 PREFERENCE = 78  # of its rule: before the main table's, and any that `ip rule` numbered itself
 NEXT_HOPS = {4: "169.254.78.80", 6: "fe80::4e50"}  # they stand for the far TAP device
+SETTINGS = Path("/proc/sys/net")
 FORWARDING = {4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding"}
 
 
 class Coverage(Protocol):
     addresses: dict[End, tuple[str, ...]]
 
-    def plug(self, group: int, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
+    def plug(self, group: Group, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
         """Make an end's TAP devices, and return what its agent calls them.
 
         What is given to `undo` is done on removal, and to `undo_last` once no protection is left.
@@ -59,8 +60,10 @@ class Routed:
         self._covered = {end: [p for p in sides[end] if p.version in versions] for end in End}
         self.addresses = {end: tuple(map(_shown, self._covered[end])) for end in End}
 
-    def plug(self, group: int, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
-        host, tap, table = self._hosts[end], f"nps{group}", TABLES + group
+    def plug(self, group: Group, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
+        host, tap, table = self._hosts[end], f"nps{group.id}", TABLES + group.id
+        # Frames of any size cross the paths, so none that fitted the host's links need be cut.
+        mtu = max(group.mtu, *(i["mtu"] for i in _interfaces(host) if i["link_type"] == "ether"))
         linux.run(*inside(host), "ip", "tuntap", "add", "dev", tap, "mode", "tap")
         undo(_unless_gone, configure, host, [f"link delete {tap}"])  # its routes go with it
         far = self._covered[end.other]
@@ -68,10 +71,13 @@ class Routed:
         if 6 in versions:
             _set(host, f"ipv6/conf/{tap}/disable_ipv6", "0")
         quiet = f"link set dev {tap} addrgenmode none"
-        configure(host, [quiet, f"link set dev {tap} address {tap_mac(group, end, 0)} up"])
+        configure(
+            host, [quiet, f"link set dev {tap} address {tap_mac(group.id, end, 0)} mtu {mtu} up"]
+        )
         for version in versions:
             hop, rule = NEXT_HOPS[version], f"preference {PREFERENCE} table {table}"
-            commands = [f"neighbour add {hop} lladdr {tap_mac(group, end.other, 0)} dev {tap}"]
+            far_mac = tap_mac(group.id, end.other, 0)
+            commands = [f"neighbour add {hop} lladdr {far_mac} dev {tap}"]
             commands += [
                 f"route replace {p} via {hop} dev {tap} onlink table {table}{self._source(end, p)}"
                 for p in far
@@ -80,16 +86,19 @@ class Routed:
             configure(host, [*commands, f"rule add {rule}"], f"-{version}")
             undo(_unless_gone, configure, host, [f"rule delete {rule}"], f"-{version}")
         for version in {prefix.version for prefix in self._subnets[end]}:
+            forwarding = _forwarding(host, version)  # which the next two changes both reset
             if _set(host, FORWARDING[version], "1") == "0":
+                for setting in forwarding:
+                    undo_last(_unless_gone, _set, host, setting, "1")
                 undo_last(_unless_gone, _set, host, FORWARDING[version], "0")
         return (f"{tap}@{namespace(host)}",)
 
     def _source(self, end: End, far: Prefix) -> str:
-        """The device has no address, so IPv4 is told the nearest. IPv6 finds that by itself."""
+        """The device has no address, so of several IPv4 is told the nearest. IPv6 finds that."""
         own = [
             p.network_address for p in self._own[end] if p.version == 4 and p in self._covered[end]
         ]
-        if far.version == 6 or not own:
+        if far.version == 6 or not own or sum(p.version == 4 for p in self._own[end]) == 1:
             return ""
         return f" src {min(own, key=lambda a: (int(a) ^ int(far.network_address)).bit_length())}"
 
@@ -99,10 +108,20 @@ def _unless_gone(step: Callable[..., object], host: Any, *args: object) -> None:
         step(host, *args)
 
 
+def _interfaces(host: Any) -> list[dict[str, Any]]:
+    return list(json.loads(linux.run(*inside(host), "ip", "-json", "address")))
+
+
+def _forwarding(host: Any, version: int) -> list[str]:
+    """The settings of the interfaces that forward."""
+    with linux.network_namespace(namespace(host)):
+        files = SETTINGS.glob(f"ipv{version}/conf/*/forwarding")
+        return [str(file) for file in files if file.read_text().strip() == "1"]
+
+
 def _addresses(host: Any) -> list[Prefix]:
     """All but loopback and link-local ones."""
-    interfaces = json.loads(linux.run(*inside(host), "ip", "-json", "address"))
-    found = (address for interface in interfaces for address in interface.get("addr_info", ()))
+    found = (address for each in _interfaces(host) for address in each.get("addr_info", ()))
     return [ip_network(each["local"]) for each in found if each["scope"] in ("global", "site")]
 
 
@@ -135,7 +154,9 @@ def _shown(prefix: Prefix) -> str:
 def _set(host: Any, setting: str, value: str) -> str:
     """Change one of a host's network settings, and return what it was."""
     with linux.network_namespace(namespace(host)):
-        file = Path("/proc/sys/net") / setting
+        file = SETTINGS / setting
+        if not file.exists():  # as of an interface that has gone since
+            return value
         before = file.read_text().strip()
         file.write_text(value)
     return before

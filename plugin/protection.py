@@ -155,6 +155,7 @@ class Protection:
         for path in _paths(targets) if targets else routes.numbers:
             links += routes.links(path)
         self.links.heal(links)
+        self._touched -= {*links, *(link[::-1] for link in links)}
         mended = routes.crossing(end for link in links * wait for end in link)
         self._await(set(mended) - set(routes.crossing(self.links.spoiled)), up=True)
 
@@ -179,7 +180,7 @@ class Protection:
             self._undo.callback(installation.while_standing, step, *args)
 
         for end in End:
-            taps = coverage.plug(self.group.id, end, undo, installation.on_leaving)
+            taps = coverage.plug(self.group, end, undo, installation.on_leaving)
             interfaces = tuple(interface.name for interface in self.survey.uplinks[end])
             plugs[end] = AgentSettings(interfaces=interfaces, taps=taps)
         undo(self._remove_rules)
@@ -190,7 +191,9 @@ class Protection:
     def _mend(self) -> None:
         """Undo our own faults, which would also keep the agents' goodbyes from being heard."""
         links = self._touched.union(*map(self._routes.links, self._routes.numbers))
-        self.links.heal(link for link in links if self.links.spoiled.intersection(link))
+        others = (other for other in self._installation.protections if other is not self)
+        theirs = {end for other in others for link in other._touched for end in link}
+        self.links.heal(link for link in links if (self.links.spoiled - theirs).intersection(link))
 
     def _remove_rules(self) -> None:
         """The controller does it when the agents leave. If it is gone, we do."""
@@ -255,7 +258,7 @@ class Protection:
 
 
 def _paths(targets: Sequence[Target]) -> list[int]:
-    return [target for target in targets if isinstance(target, int)]
+    return [int(t) for t in targets if isinstance(t, int) or (isinstance(t, str) and t.isdecimal())]
 
 
 def _host(net: Any, host: Any) -> Any:

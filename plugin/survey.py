@@ -13,7 +13,7 @@ from mininet.node import OVSSwitch
 from nps2.controller.planning.flow import TooFewPathsError
 from nps2.controller.planning.planner import plan_for
 from nps2.controller.planning.plans import Plan
-from nps2.controller.rules import Port
+from nps2.controller.rules import PRIORITY, Port
 from nps2.errors import Error, InputError
 from nps2.plugin.faults.links import Ends, declared, without_carrier
 from nps2.plugin.nodes.switch import far_end
@@ -97,6 +97,7 @@ class Survey:
             if not self.uplinks[end]:
                 raise InputError(f"{host} has no link to a running Open vSwitch switch.")
         whole, ends = self.whole
+        self._check_rules({self.ports[end] for link in ends for end in link if end in self.ports})
         up = [index for index, (_, far) in enumerate(ends) if self._is_up(far)]
         working = replace(whole, links=tuple(whole.links[index] for index in up))
         shared = risks.among(risks.resolve(group.risks, whole), up, working)
@@ -118,6 +119,16 @@ class Survey:
                 f"The fail mode of {_some(names)} is standalone: 15 s after losing its controller, "
                 'such a switch flushes all rules, nps2\'s too. Give it failMode="secure".'
             )
+
+    def _check_rules(self, needed: set[Port]) -> None:
+        found = {
+            switch.name: priority
+            for switch, bridge in self.bridges.items()
+            for priority, port in ovs.rules_above_ours(switch.name)
+            if port is None or Port(bridge.dpid, port) in needed
+        }
+        if found:
+            raise InputError(_ABOVE.format(_some(list(found)), max(found.values()), PRIORITY))
 
     def _is_up(self, interface: Any) -> bool:
         return interface.name not in self._down
@@ -206,6 +217,10 @@ _NO_OPENFLOW = 'OpenFlow 1.3 is not allowed on {}. Use protocols="OpenFlow10,Ope
 _STP = (
     "STP runs on {}, and blocks all ways but one between two switches. Protection needs the "
     "others too, so use stp=False, with a controller that can handle loops."
+)
+_ABOVE = (
+    "On {}, a rule of priority {} takes all frames from a port, and so those of nps2, whose rules "
+    "have {}. Give it less. An STP app blocks ports with such rules, and can't run beside nps2."
 )
 _TWINS = (
     "{} have the same datapath id, {:#x}. Mininet takes it from the first number in a name, "

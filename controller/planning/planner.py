@@ -158,7 +158,7 @@ def _disjoint(blank: Plan, first: Access, last: Access, group: Group) -> Found:
         with suppress(TooFewPathsError):
             if set(starts).isdisjoint(ends):
                 return between(starts, ends)
-    if common:
+    if common and (first.sole_switch or last.sole_switch):
         hosts = " and ".join(names[end[0]] for end in (blank.sources, blank.sinks))
         raise TooFewPathsError(
             f"{hosts} are both on the switch {common[0]}, so there are no paths between switches "

@@ -208,6 +208,7 @@ class Endpoint:
             warnings=tuple(shortfalls.warnings()),
             needed=self._needed,
             generation=self.generation,
+            is_sized=all(each.is_found for each in self._sizing.paths.values()),
         )
 
     def bad(self, now: float) -> int:

@@ -27,6 +27,7 @@ class PathSize:
     def __init__(self, full: int) -> None:
         self.size = full  # as last found
         self.trusted = min(full, AT_FIRST)  # which is less while that is in doubt
+        self.is_found = False
         self.number = 0  # of the latest train
         self.due = -inf
         self._full = full
@@ -68,7 +69,7 @@ class PathSize:
 
     def _settle(self, size: int) -> None:
         self.size = self.trusted = size
-        self._search, self._misses = None, 0
+        self._search, self._misses, self.is_found = None, 0, True
 
 
 class Sizing:

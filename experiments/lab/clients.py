@@ -15,7 +15,7 @@ from nps2.hostagents import linux
 from nps2.hostagents.agent import tap_mac
 from nps2.plugin.coverage import Undo
 from nps2.plugin.system.processes import configure, namespace
-from nps2.settings import End
+from nps2.settings import End, Group
 
 PREFIXES = {End.SOURCE: "src", End.SINK: "dst"}
 # Announce a new MAC address to the peer, and remember the peer's while an agent restarts.
@@ -40,21 +40,21 @@ class Clients:
             for side, end in enumerate(End, 1)
         }
 
-    def plug(self, group: int, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
+    def plug(self, group: Group, end: End, undo: Undo, undo_last: Undo) -> tuple[str, ...]:
         taps = []
         for connection, host in enumerate(self._hosts[end]):
             tap, (own, peer) = (
                 f"{host}-eth0",
                 (self.addresses[e][connection] for e in (end, end.other)),
             )
-            peer_mac = tap_mac(group, end.other, connection)
+            peer_mac = tap_mac(group.id, end.other, connection)
             configure(
                 host,
                 [
                     "link set lo up",
                     f"tuntap add dev {tap} mode tap",
                     f"link set dev {tap} mtu {self._mtu}",
-                    f"link set dev {tap} address {tap_mac(group, end, connection)} up",
+                    f"link set dev {tap} address {tap_mac(group.id, end, connection)} up",
                     f"address add {own}/24 dev {tap}",
                     f"neighbour add {peer} lladdr {peer_mac} dev {tap} nud stale",
                 ],

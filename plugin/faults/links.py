@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from mininet.link import TCIntf
+from mininet.node import Switch
 
 from nps2.hostagents import linux
 from nps2.plugin.faults.impairments import (
@@ -36,6 +37,7 @@ class LinkState(StrEnum):
 class Links:
     def __init__(self) -> None:
         self.spoiled: set[Any] = set()  # the interfaces that are cut or impaired through this
+        self._silenced: set[Any] = set()
         self._sound: dict[Any, Impairment] = {}  # each interface's own rate and delay
         self._current: dict[Any, Impairment] = {}
         self._places: dict[Place, Impairments] = {}
@@ -48,25 +50,30 @@ class Links:
         self._set(sound)
 
     def cut(self, links: Iterable[Ends], silent: bool = False) -> None:
+        links = [link for link in links if _is_there(link[0])]
         ends = [end for link in links for end in link]
         if silent:
+            self._silenced.update(ends)
             self.impair(ends, SILENT)
         else:
             self.spoiled.update(ends)
-            set_carrier(ends, up=False)
+            # A host's own interface stays up, or it would lose its routes and IPv6 addresses.
+            set_carrier((end for end in ends if isinstance(end.node, Switch)), up=False)
 
     def impair(self, ends: Iterable[Any], impairment: Impairment) -> None:
         """Spoil what leaves these interfaces, on top of the link's own delay and rate."""
         changes = impairment.model_dump(exclude_defaults=True, exclude={"delay"})
-        sound = {end: self._sound.get(end, SOUND) for end in ends}
+        sound = {end: self._sound.get(end, SOUND) for end in ends if _is_there(end)}
         self.spoiled.update(sound)
-        self._set({e: s.but(delay=s.delay + impairment.delay, **changes) for e, s in sound.items()})
+        spoilt = {e: s.but(delay=s.delay + impairment.delay, **changes) for e, s in sound.items()}
+        self._set({e: s.but(loss=1) if e in self._silenced else s for e, s in spoilt.items()})
 
     def heal(self, links: Iterable[Iterable[Any]]) -> None:
-        ends = [end for link in links for end in link if end.link]  # not those deleted since
+        ends = [end for link in links for end in link if _is_there(end)]
         self._set({end: self._sound.get(end, SOUND) for end in ends if end in self.spoiled})
         set_carrier(ends, up=True)
         self.spoiled.difference_update(ends)
+        self._silenced.difference_update(ends)
 
     def restore(self, switch: Any) -> None:
         """A switch clears its ports' qdiscs as it starts."""
@@ -79,7 +86,7 @@ class Links:
 
     def remove(self) -> None:
         """Leave the links as they were found."""
-        set_carrier((end for end in self.spoiled if end.link), up=True)
+        set_carrier(filter(_is_there, self.spoiled), up=True)
         for impairments in self._places.values():
             impairments.remove()
 
@@ -100,6 +107,11 @@ class Links:
             return LinkState.SILENT
         sound = [self._sound.get(end, SOUND).model_dump() for end in link]
         return LinkState.UP if current == sound else LinkState.IMPAIRED
+
+
+def _is_there(end: Any) -> bool:
+    """A switch that stops takes both ends of its links with it."""
+    return bool(end.link and all(i and i.link for i in (end.link.intf1, end.link.intf2)))
 
 
 def without_carrier() -> set[str]:

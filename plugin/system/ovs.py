@@ -11,6 +11,7 @@ from nps2.hostagents import linux
 
 _AGE = re.compile(r"duration=([\d.]+)s, ")
 _PATH_RULE = re.compile(r"cookie=(\w+).*in_port=(\d+).*dl_dst=([\w:]+).*output:(\d+)")
+_TAKES_ALL = re.compile(r"priority=(\d+)(?:,in_port=(\d+))? actions")
 _COUNTERS = re.compile(r"n_(packets|bytes)=\d+, ")
 
 
@@ -69,6 +70,12 @@ def bridges() -> set[str]:
 def our_rules(bridge: str, cookie: int = rules.COOKIE, mask: int = rules.COOKIE_MASK) -> list[str]:
     lines = ofctl("dump-flows", "--no-stats", "--no-names", bridge, f"cookie={cookie:#x}/{mask:#x}")
     return lines.splitlines()
+
+
+def rules_above_ours(bridge: str) -> list[tuple[int, int | None]]:
+    """Those that would take our frames: each one's priority, and its port if it has one."""
+    found = _TAKES_ALL.findall(ofctl("dump-flows", "--no-stats", "--no-names", bridge, "table=0"))
+    return [(int(p), int(port) if port else None) for p, port in found if int(p) >= rules.PRIORITY]
 
 
 def path_rules(bridge: str, group: int) -> list[rules.Rule]:

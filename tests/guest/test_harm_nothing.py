@@ -67,6 +67,44 @@ def test_protections_come_and_go_in_any_order_and_end_with_the_network():
     last.remove()
 
 
+def test_a_host_keeps_what_it_had_through_a_cut_of_its_link():
+    net = diamond()
+    for number in (1, 2):
+        net.addLink(f"h{number}", f"leaf{number}")
+    with started(net):
+        for number, host in enumerate(net.hosts, 1):
+            host.cmd(f"ip address add fd00::{number}/64 dev {host.intf()} nodad")
+            host.cmd(f"ip route add default via 10.0.0.254; ip link set {host.intf()} mtu 9000")
+        forwarding = "sysctl net.ipv4.conf.h1-eth1.forwarding"
+        net["h1"].cmd(f"{forwarding}=1")
+        until(lambda: not any(host.cmd("ip address show tentative") for host in net.hosts))
+        before = snapshot(net)
+        with protect(net, "h1", "h2", subnets=(["192.168.1.0/24"], [])) as protection:
+            assert net["h1"].pexec("ping -c 1 -M do -s 8000 10.0.0.2")[2] == 0
+            assert pings(net["h1"], "fd00::2", lambda: protection.cut("h2-leaf2#1")) == 0
+        until(lambda: snapshot(net) == before)
+        assert net["h1"].cmd(forwarding).split()[-1] == "1"
+
+
+def test_faults_stay_until_their_own_protection_heals_them():
+    net = diamond()
+    net.addLink(net.addHost("h3"), "leaf2")
+    with started(net):
+        first, second = protect(net, "h1", "h2"), protect(net, "h1", "h3")
+        second.cut("1", silent=True)
+        second.impair(1, delay=5)
+        second.cut("spine3")
+        first.remove()
+        assert pings(net["h1"], "10.0.0.3", count=100) == 0
+        assert second.status().margin == 0
+        net["h1"].setIP("10.0.0.11/8")
+        assert "unreachable" not in net["h1"].cmd("ip route get 10.0.0.3")
+        second.cut("spine2")
+        net["spine3"].stop()
+        second.remove()
+        assert "spine2-eth" not in sh("ip -brief link | grep -v ' UP '")
+
+
 def test_a_switch_that_restarts_rejoins_and_keeps_its_flows_at_removal():
     with started(diamond()) as net:
         with protect(net, "h1", "h2") as protection:

@@ -32,6 +32,13 @@ def test_tcp_costs_no_frame_and_no_margin(rates, access):
         assert (status.margin, status.agents["sink"].counters.frames_lost) == (2, 0)
 
 
+def test_narrow_paths_are_known_by_the_time_that_protect_returns():
+    with started(diamond()) as net:
+        sh("for n in 1 2 3; do ip link set spine$n-eth2 mtu 900; done")
+        with protect(net, "h1", "h2") as protection:
+            assert "Path 3 has an MTU of 900" in " ".join(protection.status().warnings)
+
+
 def test_ipv6_is_protected_like_ipv4():
     with started(diamond()) as net:
         for number, host in enumerate(net.hosts, 1):

@@ -2,7 +2,7 @@
 
 import pytest
 from mininet.node import OVSSwitch
-from outsider import diamond, started
+from outsider import OFCTL, diamond, sh, started
 
 from nps2 import Error
 from nps2.plugin import Switch, protect
@@ -34,6 +34,14 @@ def test_faults_of_the_switches(refusal):
     assert "STP runs on spine1," in message
     assert "OpenFlow 1.3 is not allowed on spine2." in message
     assert "leaf1 and spine3 have the same datapath id" in message
+
+
+@pytest.mark.parametrize("match", ["", ",in_port=2"])
+def test_a_rule_that_would_take_our_frames(match, refusal):
+    with started(diamond()) as net:
+        sh(f"{OFCTL} add-flow spine2 priority=65534{match},actions=drop")
+        sh(f"{OFCTL} add-flow spine3 priority=65534,ip,actions=drop")
+        assert refusal(net).startswith("On spine2, a rule of priority 65534 takes all frames")
 
 
 def test_faults_of_the_request(refusal):

@@ -124,3 +124,10 @@ def test_hosts_on_one_switch_are_named():
 def test_of_equal_paths_the_quicker_are_taken():
     links = [("s", "t", None, 1, None), ("s", "t", None, None, 50), *[("s", "t", None, 100, 1)] * 3]
     assert {path.links for path in plan(topology(*links), "s", "t", 3).paths} == {(2,), (3,), (4,)}
+
+
+def test_hosts_with_a_link_to_each_switch_are_told_that_they_have_too_few():
+    nodes = [Node(name, name, is_host=name[0] == "h") for name in ("h1", "h2", "s1", "s2")]
+    links = [Link(host, switch) for host in ("h1", "h2") for switch in ("s1", "s2")]
+    with pytest.raises(ValueError, match="h1 and h2 are joined by 2 link-disjoint paths"):
+        plan(Topology("two", tuple(nodes), tuple(links)), "h1", "h2")
