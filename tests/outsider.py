@@ -86,13 +86,20 @@ def running(*command, port=6653):
 
 
 def pings(source, address, during=lambda: None, count=200):
-    """How many of them are lost. `during` is called once they flow."""
-    command = ["ping", "-n", "-c", str(count), "-i", "0.005", "-W", "1", address]
+    """How many of them are lost. `during` is called once they flow.
+
+    More follow them, since ping itself would give the last ones only two round trips.
+    """
+    command = ["ping", "-n", "-c", str(count + 200), "-i", "0.005", "-W", "1", address]
+    answered = set()
     with source.popen(command, text=True, stderr=subprocess.STDOUT) as ping:
-        start = ping.stdout.readline()
+        ping.stdout.readline()
         during()
-        output = start + ping.stdout.read()
-    return count - int((re.search(r"(\d+) received", output) or [0, 0])[1])
+        for line in ping.stdout:
+            answered.update(map(int, re.findall(r"icmp_seq=(\d+) .*time=", line)))
+            if max(answered, default=0) >= count:
+                ping.kill()
+    return len(set(range(1, count + 1)) - answered)
 
 
 def iperf(source, sink, options):

@@ -119,10 +119,15 @@ def _socket(host: Any, kind: int = socket.SOCK_DGRAM) -> socket.socket:
         return socket.socket(socket.AF_INET, kind)
 
 
-def pings(source: Any, address: str, count: int) -> list[float]:
-    """The round trips of those that are answered, in ms. They are 21 ms apart."""
-    output = linux.run(*inside(source), "ping", "-c", count, "-i", 0.021, address)
-    return list(map(float, re.findall(r"time=([\d.]+)", output)))
+def pings(source: Any, address: str, count: int, *options: object) -> list[float]:
+    """The round trips of those that are answered, in ms. They are 21 ms apart.
+
+    Without a deadline, ping would give the last ones only two round trips. With one it sends more.
+    """
+    timing = "-c", count, "-i", 0.021, "-w", 10 + count // 20
+    output = linux.run(*inside(source), "ping", *timing, *options, address)
+    answers = re.findall(r"icmp_seq=(\d+) .*time=([\d.]+)", output)
+    return [float(ms) for number, ms in answers if int(number) <= count]
 
 
 class TcpStream:

@@ -59,7 +59,7 @@ for own_controller in (False, True):
             assert status.paths[0].route == ("s1", "s3", "s2")
             assert "switch s1 (4 paths)" in status.shared
             net.configLinkStatus("s1", "s3", "down")
-            assert " 5 received" in net["h1"].cmd("ping -c 5 -i 0.02", net["h2"].IP())
+            assert " 5 received" in net["h1"].cmd("ping -c 5 -i 0.3", net["h2"].IP())
             assert protection.status().agents["sink"].counters.frames_lost == 0
         protection.remove()
         net.stop()

@@ -27,7 +27,7 @@ def test_demo():
 def test_a_script_mixes_our_commands_with_mininets(tmp_path):
     script = tmp_path / "script"
     script.write_text(
-        "cut 1  # carrier\ncut --silent 2\nsrc1 ping -c 3 -i 0.1 dst1\nstatus --json\n"
+        "cut 1  # carrier\ncut --silent 2\nsrc1 ping -c 3 -i 0.3 dst1\nstatus --json\n"
         "link S m3 down\nsh sleep 0.5\nstatus\nheal\nstatus --json\n"
         "pingall\ndpctl dump-flows\niperf\ncut 7\n"
     )
@@ -78,9 +78,9 @@ def test_mininets_habits_work_in_a_lab():
         pingpair
         pingallfull
         py dst1.setMAC("02:00:00:00:00:42")
-        src1 ping -qc4 -i.1 -W1 dst1
+        src1 ping -qc4 -i.3 -W1 dst1
         src2 ifconfig src2-eth0 hw ether 02:00:00:00:00:43
-        dst2 ping -qc4 -i.1 -W1 src2
+        dst2 ping -qc4 -i.3 -W1 src2
         sh tc qdisc show | grep -c "tbf.*rate 10Mbit"
         switch S stop
         switch S start

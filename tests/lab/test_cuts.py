@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 from helpers import assert_perfect, carry, cut_every_pair, on, parallel_lab, stream
 
-from nps2.experiments.traffic.streams import Iperf
+from nps2.experiments.traffic.streams import Iperf, pings
 from nps2.settings import End
 from nps2.status import Trigger
 
@@ -83,7 +83,7 @@ def test_ordinary_programs_work_both_ways_through_a_double_cut():
         assert summary["sum_received_bidir_reverse"]["bytes"] > 1e6
         for a, b in ((source, sink), (sink, source)):
             for size in ([], ["-M", "do", "-s", 1472]):
-                assert " 6 received" in on(a, "ping", "-c", 6, "-i", 0.05, *size, b.IP())
+                assert len(pings(a, b.IP(), 6, *size)) == 6
         assert all(agent.counters.frames_lost == 0 for agent in lab.agents.status().values())
 
 

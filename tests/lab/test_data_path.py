@@ -7,14 +7,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
-from helpers import assert_perfect, nps2, on, parallel_lab, stream
+from helpers import assert_perfect, nps2, parallel_lab, stream
 from scapy.layers.l2 import Ether
 from scapy.packet import NoPayload, Packet
 from scapy.utils import RawPcapReader
 
 from nps2 import wire
 from nps2.experiments.traffic.capture import DISSECTOR, Capture
-from nps2.experiments.traffic.streams import Iperf
+from nps2.experiments.traffic.streams import Iperf, pings
 from nps2.settings import End
 
 pytestmark = pytest.mark.root
@@ -112,7 +112,7 @@ def test_overload_is_shed_at_the_source_and_never_in_the_network():
     with parallel_lab(rate=2, connections=2) as lab:
         with stream(lab, 1, rate=4000, seconds=3) as flood, stream(lab, 2, 200, 2) as modest:
             lab.cut([3, 4])
-            assert " 3 received" in on(lab.net["src2"], "ping", "-c3", "-i.2", lab.net["dst2"].IP())
+            assert len(pings(lab.net["src2"], lab.net["dst2"].IP(), 3)) == 3
             assert_perfect(modest.wait())
             assert flood.wait().lost > 0
         source, sink = (lab.agents.status_of(end).counters for end in End)

@@ -82,12 +82,12 @@ def test_unequal_rates_under_tcp():
 def test_links_with_a_smaller_mtu(mtu, narrow):
     with parallel_lab(mtu=mtu) as lab:
         source, sink = lab.clients()[0]
-        ping = "ping", "-qc20", "-i.01", "-W1", "-Mdo", f"-s{mtu - 28}", sink.IP()
-        assert "20 received" in on(source, *ping)
+        ping = source, sink.IP(), 20, "-Mdo", f"-s{mtu - 28}"
+        assert len(pings(*ping)) == 20
         assert not lab.status().warnings
         ends = [lab.protection.routes.middle(path)[0] for path in (1, 2, 3)]
         configure(ends[0].node, [f"link set {end} mtu {narrow}" for end in ends])
         named = re.compile(f"Path [123] has an MTU of {narrow},")
         wait_until(lambda: len(named.findall(str(lab.status()))) == 3, "The MTU isn't named.")
         lab.protection.cut(5, 6)
-        assert "20 received" in on(source, *ping)
+        assert len(pings(*ping)) == 20
