@@ -82,9 +82,9 @@ class Simulation:
             self.ways[key] = replace(self.ways[key], **changes)
         return self
 
-    def overwork(self, pause, seconds=10):
-        """As on a busy machine, three processes on the way each pause for half of the time."""
-        for _ in range(3):
+    def overwork(self, pause, seconds=10, processes=3):
+        """As on a busy machine, the processes on the way each pause for half of the time."""
+        for _ in range(processes):
             spells = (self.random.expovariate(1 / pause) for _ in range(round(seconds / pause)))
             self._stages.append(list(itertools.accumulate(spells, initial=self.now)))
         return self
@@ -197,8 +197,9 @@ class Simulation:
         if way.replay and chance() < way.replay:
             delays.append(delays[0] + 2 * chance())
         for delay in delays:
-            landing = self.now + delay
+            landing = self.now + delay * (not self._stages)
             for times in self._stages:
+                landing += delay / len(self._stages)
                 if (spell := bisect(times, landing)) % 2 and spell < len(times):
                     landing = times[spell]
             heapq.heappush(self._flying, (landing, next(self._order), to, frame))

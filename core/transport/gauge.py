@@ -16,6 +16,7 @@ from typing import NamedTuple
 from nps2.transport.history import History
 
 NOISE = 0.003  # seconds of delay, beside a frame's own time, that don't count as a queue
+MOST_JITTER, JITTER_HALVES = 0.05, 1.0  # seconds more on a busy machine, and until that halves
 CONFIRMED = 0.025  # a queue that stands for this long is no hiccup
 TOKENS, TOKEN_FRAMES = 0.005, 4  # what a shaper may let through above its rate
 SPANS = (0.03, 0.25, 1.0)  # seconds over which rates are taken, beside that since the latest burst
@@ -53,6 +54,7 @@ class Gauge:
         self._run: deque[Point] = deque()  # readings since the queue appeared
         self._idle_delay = -inf  # of the reading before, if nothing was ahead of that
         self._read_at = 0.0  # the position at that reading
+        self._last, self._jitter = Point(0.0, 0, 0.0), 0.0  # a reading, and seconds
         self._doubts = 0  # pauses in a row that left its delay as it was
 
     def read(
@@ -65,6 +67,7 @@ class Gauge:
         self._idle_delay = delay if idle else -inf
         self.queue = delay - self.base
         change = abs(before - self.queue)
+        self._note_jitter(point, before - self.queue)
         if self.standing and self.sent < pause[0] <= sent:
             self._doubts = (self._doubts + 1) * (change < pause[1] / 2)
         rested = self.position == self._read_at and CONFIRMED < gap < RUN
@@ -121,6 +124,14 @@ class Gauge:
                 max(self.best, shown),
             )
 
+    def _note_jitter(self, point: Point, fall: float) -> None:
+        """A queue can't empty faster than its path's rate. A delay that does so was a pause."""
+        last, self._last = self._last, point
+        elapsed, carried = point.arrived - last.arrived, point.carried - last.carried & 0xFFFF_FFFF
+        self._jitter *= 0.5 ** (max(0.0, elapsed) / JITTER_HALVES)
+        if carried > FALLEN * self.rate * elapsed and self.rate:
+            self._jitter = max(self._jitter, min(fall, MOST_JITTER))
+
     def was_full(self, now: float) -> bool:
         """Whether that is so recent that a delay which stands is surely a queue."""
         return now - self.full_at < 2 * RUN
@@ -130,7 +141,7 @@ class Gauge:
         self._fell_at = inf
 
     def noise(self, frame: int) -> float:
-        return NOISE + self.slack + 1.5 * frame / max(self.rate, 100 * frame)
+        return NOISE + self.slack + self._jitter + 1.5 * frame / max(self.rate, 100 * frame)
 
     def growth(self) -> float:
         """Of a standing queue, in seconds. One late frame doesn't count."""

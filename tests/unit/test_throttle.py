@@ -1,5 +1,6 @@
 """The pace on paths that are long, unequal or changing."""
 
+from itertools import combinations
 from math import inf
 
 import pytest
@@ -64,6 +65,21 @@ def test_a_busy_machines_pauses_dont_let_a_far_slower_path_set_the_pace(seed):
     simulation = shaped(5, inf, inf, inf, paths=4, seed=seed).overwork(pause=0.016)
     load(simulation, 22, 2.5)
     simulation.assert_all_arrived()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_busy_machines_pauses_dont_hold_back_a_light_load_on_long_paths(seed):
+    simulation = Simulation(seed).overwork(pause=0.016, seconds=30, processes=6)
+    for path, ms in enumerate((4, 4, 8, 13, 19, 65), 1):
+        simulation.shape(path, delay=ms / 1000)
+    simulation.run(1)
+    for pair in combinations(simulation.paths, 2):
+        for paths, seconds in ((pair, 0.25), ((), 0.6)):
+            simulation.cut(*paths, notice=True)
+            simulation.stream(seconds, rate=1000)
+    simulation.assert_all_arrived()
+    waits = (time - 101 - n / 1000 for n, time in enumerate(simulation.arrival_times))
+    assert max(waits) < 0.6
 
 
 def test_a_written_off_path_is_not_overfilled_and_serves_once_it_is_needed():
