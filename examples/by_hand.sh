@@ -37,6 +37,6 @@ for _ in {1..30}; do
 done
 ip link set nps2-source1 down
 ip link set nps2-sink3 down
-ip netns exec nps2-source ping -q -c 4 -i 0.3 10.9.0.2
+ip netns exec nps2-source ping -q -c 20 -i 0.3 10.9.0.2
 curl -sS --noproxy '*' http://127.0.0.1:8653/status && echo
 curl -sS --noproxy '*' http://127.0.0.1:8653/metrics | grep ^nps2_path_up

@@ -23,6 +23,6 @@ with sandbox():
 
     with protect(net, "g1", "g2", subnets=(["192.168.1.0/24"], ["192.168.2.0/24"])) as protection:
         protection.cut(1, 2)
-        print(net["pc1"].cmd("ping -q -c 4 -i 0.3", net["pc2"].IP()))
+        print(net["pc1"].cmd("ping -q -c 20 -i 0.3", net["pc2"].IP()))
         print(protection.status())
     net.stop()

@@ -27,7 +27,7 @@ with sandbox():  # an Open vSwitch of its own; leave this out to use the system'
     with protect(net, "h1", "h2") as protection:
         net.configLinkStatus("s1", "s3", "down")
         protection.cut(2, silent=True)
-        print(net["h1"].cmd("ping -q -c 4 -i 0.3", net["h2"].IP()))
+        print(net["h1"].cmd("ping -q -c 20 -i 0.3", net["h2"].IP()))
         print(protection.status())
 
     print("Devices left:", net["h1"].cmd("ip -brief link").strip())

@@ -23,7 +23,7 @@ with sandbox():
         for cable in cables[:2]:
             cable.intf1.ifconfig("down")
         for source, sink in (("a1", "a2"), ("b1", "b2")):
-            print(net[source].cmd("ping -q -c 4 -i 0.3", net[sink].IP()))
+            print(net[source].cmd("ping -q -c 20 -i 0.3", net[sink].IP()))
 
     print("Rules left:", left.dpctl("dump-flows", "-O OpenFlow13 --no-stats"), sep="\n")
     net.stop()

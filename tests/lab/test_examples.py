@@ -8,7 +8,7 @@ from helpers import NPS2, ROOT, refusal
 
 from nps2.plugin import sandbox
 
-ALL_ANSWERED = "4 packets transmitted, 4 received"
+ALL_ANSWERED = "20 packets transmitted, 20 received"
 
 
 def example(name):
