@@ -7,7 +7,6 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from importlib import import_module
-from modulefinder import ModuleFinder
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +29,8 @@ def beside(name: str, directory: Path) -> str:
 
 def with_siblings(file: Path) -> list[Path]:
     """It, and what it imports from its own folder."""
+    from modulefinder import ModuleFinder  # which an agent's start has no need of
+
     finder = ModuleFinder([str(file.parent)])
     with suppress(SyntaxError, ValueError, ImportError, OSError):  # running it will say so
         finder.run_script(str(file))

@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from nps2.experiments.reports import style
 from nps2.experiments.reports.summary import cases
-from nps2.experiments.scenarios.results import Result, Results
+from nps2.experiments.scenarios.results import Result, Results, as_played
 from nps2.experiments.scenarios.timelines import Action
 
 MOST_CASES, MOST_LINES = 12, 8  # and events drawn through the panels, where more get only marks
@@ -58,7 +58,7 @@ def _over_time(
     case: str, first: Result, rows: Mapping[str, Sequence[Mapping[str, Any]]], looks: style.Looks
 ) -> Figure:
     shown = [key for key in PANELS if any(key in own[0] for own in rows.values())]
-    events = first.as_played
+    events = as_played(first.events, first.late_ms)
     figure = style.figure(1.3 + 0.85 * len(shown))
     grid, keys = figure.subplots(len(shown), sharex=True, squeeze=False).flatten(), {}
     for axes, key in zip(grid, shown, strict=True):

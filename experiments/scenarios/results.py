@@ -64,11 +64,11 @@ class Result:
     worker: str | None = None  # where it ran, on a cluster
     error: str | None = None  # why it couldn't be run
 
-    @property
-    def as_played(self) -> list[Happening]:
-        """The events, at the times when they did happen."""
-        pairs = zip(self.events, self.late_ms or [0.0] * len(self.events), strict=False)
-        return [replace(event, at=event.at + late / 1000) for event, late in pairs]
+
+def as_played(events: Sequence[Happening], late_ms: Sequence[float]) -> list[Happening]:
+    """The events, at the times when they did happen."""
+    pairs = zip(events, late_ms or [0.0] * len(events), strict=False)
+    return [replace(event, at=event.at + late / 1000) for event, late in pairs]
 
 
 @dataclass(frozen=True)

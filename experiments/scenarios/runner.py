@@ -16,7 +16,7 @@ from nps2.experiments.lab.testbed import Testbed
 from nps2.experiments.rivals import BUNDLED
 from nps2.experiments.scenarios import stored_plan
 from nps2.experiments.scenarios.experiment import Experiment, Setup, Trial
-from nps2.experiments.scenarios.results import Happening, Outcome, Result, Results
+from nps2.experiments.scenarios.results import Happening, Outcome, Result, Results, as_played
 from nps2.experiments.scenarios.series import Recorder
 from nps2.experiments.scenarios.timelines import Action
 from nps2.experiments.traffic.capture import DISSECTOR, Capture
@@ -196,9 +196,7 @@ class _Run:
             "latency_ms": fmean(medians) if medians else None,
             "latency_p99_ms": max(f.latency_p99_ms or 0 for f in figures) if medians else None,
             "link_bytes_per_byte": carried / delivered if delivered else None,
-            "recovery_ms": self._recorder.recoveries(
-                replace(_blank(self._setup, self._trial), **played).as_played
-            ),
+            "recovery_ms": self._recorder.recoveries(as_played(**played)),
             **played,
         }
 

@@ -148,10 +148,7 @@ class Builder:
         return Topology(_printable(name), nodes, tuple(links), geographic, notes=tuple(self.notes))
 
     def _note_lookalikes(self) -> None:
-        keys = {
-            n: unicodedata.normalize("NFKC", n).casefold().strip(" .").lstrip("0")
-            for n in self._brought_in
-        }
+        keys = {name: folded(name).lstrip("0") for name in self._brought_in}
         spellings = Counter(keys.values())
         if alike := sorted(
             (name for name in keys if spellings[keys[name]] > 1), key=keys.__getitem__
@@ -226,6 +223,11 @@ def check_depth(depth: int, limit: int = MAX_DEPTH) -> None:
 def plain(key: str) -> str:
     """`Length (km)` and `length_km` are one key."""
     return "".join(filter(str.isalnum, key.casefold()))
+
+
+def folded(name: str) -> str:
+    """The same for names that differ only in case, width or a dot."""
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .")
 
 
 def plain_keys(attributes: Mapping[str, Any]) -> dict[str, Any]:

@@ -44,14 +44,14 @@ def _parse(text: str) -> Element:
 
 def _read_graphml(root: Element, builder: Builder) -> None:
     names = {key.get("id"): key.get("attr.name") for key in root.iter("key")}
-    defaults = [k for k in root.iter("key") if k.get("for") == "edge" and k.findtext("default")]
+    defaults = {
+        names[key.get("id")] or "": text.strip()
+        for key in root.iter("key")
+        if key.get("for") == "edge" and (text := key.findtext("default"))
+    }
 
     def attributes(element: Element) -> dict[str, str]:
-        found = {
-            names[key.get("id")] or "": (key.findtext("default") or "").strip()
-            for key in defaults
-            if element.tag == "edge"
-        }
+        found = {}
         for data in element.findall("data"):
             found[names.get(data.get("key")) or data.get("key", "")] = (data.text or "").strip()
             for geometry in data.iter("geometry"):  # yEd's
@@ -63,7 +63,7 @@ def _read_graphml(root: Element, builder: Builder) -> None:
     for node in root.iter("node"):
         builder.add_node(node.get("id"), attributes(node))
     for edge in root.iter("edge"):
-        builder.add_link(edge.get("source"), edge.get("target"), attributes(edge))
+        builder.add_link(edge.get("source"), edge.get("target"), defaults | attributes(edge))
 
 
 def _read_sndlib(root: Element, builder: Builder) -> None:

@@ -47,8 +47,7 @@ def _units_in(cells: list[str]) -> list[int]:
     return [
         place
         for place in range(3, len(cells))
-        if cells[place][:1].isalpha() and NUMBER.fullmatch(cells[place - 1])
-        if units.is_unit(cells[place])
+        if units.is_unit(cells[place]) and NUMBER.fullmatch(cells[place - 1])
     ]
 
 

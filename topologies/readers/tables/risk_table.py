@@ -3,14 +3,13 @@ column that could name one either counts or has the table refused.
 """
 
 import re
-import unicodedata
 from collections import defaultdict
 from typing import NamedTuple
 
 from nps2.errors import InputError
 from nps2.settings import RiskTable, listed
 from nps2.topologies.readers import units
-from nps2.topologies.readers.builder import plain
+from nps2.topologies.readers.builder import folded, plain
 from nps2.topologies.readers.tables import cells
 from nps2.topologies.readers.tables.headings import Row, end_columns
 
@@ -41,10 +40,9 @@ def read(text: str) -> RiskTable:
         # In a table of all links, some share nothing.
         if not names or not (risks or min(columns.risks) > places[0]):
             raise row.error("should name a risk, then a link's two ends or a node.")
+        members = [listed([name]) for name in names] if columns.are_nodes else [listed(names)]
         for risk in risks:
-            key = unicodedata.normalize("NFKC", risk).casefold().strip(" .")
-            members = [listed([name]) for name in names] if columns.are_nodes else [listed(names)]
-            found[spellings.setdefault(key, risk)] += members
+            found[spellings.setdefault(folded(risk), risk)] += members
     if not found:
         raise InputError("there is no risk in it.")
     return {name: tuple(members) for name, members in found.items()}
